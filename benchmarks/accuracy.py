@@ -1,60 +1,86 @@
-"""Dice against the manual labels of miccai-validation, and with each step turned off in turn."""
+"""Dice against the manual labels of miccai-validation, and against DLMUSE's model labels of IXI heads."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import bids_fil
-from benchmarks.common import parser_with_model, row, scorer, validation_scans
+from benchmarks.common import ixi_checks, parser_with_model, row, scorer, validation_scans
+from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.image.read import read_label_map, read_scan
+from bids_fil.image.sparse import SparseLabels
+from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
+from bids_fil.pipeline.evidence import find_evidence
 from bids_fil.pipeline.infer import infer
 from bids_fil.pipeline.native import labels_on
 from bids_fil.pipeline.prepare import prepare
 
+ALL = "all steps"
 VENTRICLES = {51: "", 52: ""}
+
+
+def guesses(
+    path: Path, model: Model, ablate: bool, others: dict[str, Model]
+) -> Iterator[tuple[str, SparseLabels]]:
+    template, learned = model.template, model.learned
+    head = prepare([read_scan(path)], template)
+    evidence = find_evidence(head)
+    guess = infer(replace(learned, corrector=None), template, evidence, DEFAULT_REFINEMENTS).on_scan
+    if ablate:
+        yield "no corrector", guess
+    if learned.corrector:
+        learned.corrector.correct(evidence.shares, guess)
+    yield ALL, guess
+    if ablate:
+        yield "no refinement", infer(learned, template, evidence, 0).on_scan
+        yield "no shifts", infer(learned, template, evidence, DEFAULT_REFINEMENTS, NO_SHIFT[None]).on_scan
+        plain = find_evidence(replace(head, template=replace(template, network=None)))
+        yield "no tissue network", infer(learned, template, plain, DEFAULT_REFINEMENTS).on_scan
+    for name, other in others.items():
+        yield name, infer(other.learned, template, evidence, 0).on_scan
 
 
 def main() -> None:
     parser = parser_with_model(__doc__)
     parser.add_argument("--ablate", action="store_true", help="also without each step of labelling")
-    parser.add_argument(
-        "--also", nargs="*", default=[], help="models with the same template, trained without a step"
-    )
+    parser.add_argument("--also", nargs="*", default=[], help="models with the same template; not refined")
     args = parser.parse_args()
     model = args.model or bids_fil.load_model()
-    variants = {"all steps": (model, DEFAULT_REFINEMENTS)}
-    if args.ablate:
-        variants["no corrector"] = (
-            replace(model, learned=replace(model.learned, corrector=None)),
-            DEFAULT_REFINEMENTS,
-        )
-        variants["no refinement"] = model, 0
-    variants |= {folder: (bids_fil.load_model(folder), DEFAULT_REFINEMENTS) for folder in args.also}
+    others = {folder: bids_fil.load_model(folder) for folder in args.also}
+    numbers, manual = np.array([0, *model.lookup.indices]), validation_scans()
 
-    scores = {name: [] for name in variants}
-    calibration = np.zeros((3, 5))
+    miccai, ixi, calibration = defaultdict(list), defaultdict(list), np.zeros((3, 5))
     row("Scan", "Overall", "Non-cortical", "Cortical", "Lateral ventricles")
-    for path, manual in validation_scans().items():
-        head = prepare([read_scan(path)], model.template)
-        evidence, truth = head.evidence(head.fractions()), read_label_map(manual).volume.data
-        for name, (variant, refinements) in variants.items():
-            guess = infer(variant.learned, model.template, evidence, refinements).on_scan
-            positions, confidence = labels_on(head.scans[0].grid, guess)
-            labels = np.array([0, *variant.lookup.indices])[positions]
-            scores[name].append(scorer().dice(truth, labels))
-            if name == "all steps":
-                ventricles = scorer().dice(truth, labels, VENTRICLES)[0]
-                row(path.name.removesuffix("_T1w.nii.gz"), *scores[name][-1], ventricles)
-                stated, right = confidence[labels > 0] / 255, (labels == truth)[labels > 0]
+    for path, reference in (manual | ixi_checks()).items():
+        truth = read_label_map(reference).volume
+        for name, guess in guesses(path, model, args.ablate, others):
+            positions, confidence = labels_on(truth.grid, guess)
+            labels = numbers[positions]
+            dice = scorer().dice(truth.data, labels)
+            (miccai if path in manual else ixi)[name].append(dice)
+            if name == ALL:
+                row(
+                    path.name.removesuffix("_T1w.nii.gz"),
+                    *dice,
+                    scorer().dice(truth.data, labels, VENTRICLES)[0],
+                )
+            if name == ALL and path in manual:
+                stated, right = confidence[labels > 0] / 255, (labels == truth.data)[labels > 0]
                 bins = np.digitize(stated, [0.5, 0.7, 0.9, 0.99])
                 calibration += [np.bincount(bins, weights, 5) for weights in (None, stated, right)]
-    row("Steps", "Overall", "Non-cortical", "Cortical", "Worst scan")
-    for name, values in scores.items():
-        row(name, *np.mean(values, axis=0), np.min(values, axis=0)[0])
+    row("Steps", "Overall", "Non-cortical", "Cortical", "Worst scan", "IXI, median", "IXI, worst")
+    for name, scores in miccai.items():
+        whole = np.array(ixi[name])[:, 0]
+        row(name, *np.mean(scores, axis=0), np.min(scores, axis=0)[0], np.median(whole), whole.min())
     row("Stated confidence", *calibration[1] / calibration[0])
     row("Share that is right", *calibration[2] / calibration[0])
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1, "blas"):
+        main()

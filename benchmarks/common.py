@@ -11,6 +11,7 @@ import nibabel as nib
 import numpy as np
 
 import bids_fil
+from bids_fil.text import read_table
 
 DATA = Path(os.environ.get("BIDS_FIL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
@@ -42,6 +43,16 @@ def validation_scans() -> dict[Path, Path]:
     return {
         scan: root / "derivatives/manual" / str(scan.relative_to(root)).replace("_T1w", "_dseg")
         for scan in sorted(root.glob("sub-*/*/anat/*_T1w.nii.gz"))
+    }
+
+
+def ixi_checks() -> dict[Path, Path]:
+    """Return DLMUSE's label map of each IXI scan that took no part in the template."""
+    root = DATA / "ixi-2mm"
+    people = read_table(root / "participants.tsv", required=("participant_id", "use"))
+    return {
+        root / f"{name}/anat/{name}_T1w.nii.gz": root / f"derivatives/dlmuse/{name}/anat/{name}_dseg.nii.gz"
+        for name in (person["participant_id"] for person in people if person["use"] == "check")
     }
 
 

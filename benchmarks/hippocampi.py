@@ -13,6 +13,7 @@ from benchmarks.common import DATA, array, row, scorer, validation_scans
 from bids_fil.image.read import read_label_map, read_scan
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
+from bids_fil.pipeline.evidence import find_evidence
 from bids_fil.pipeline.infer import infer
 from bids_fil.pipeline.learn import Lesson
 from bids_fil.pipeline.native import labels_on
@@ -44,7 +45,7 @@ def main() -> None:
         scores = []
         for path, manual in validation_scans().items():
             head, truth = prepare([read_scan(path)], template), read_label_map(manual).volume
-            evidence = head.evidence(head.fractions())
+            evidence = find_evidence(head)
             guesses = [infer(learned, template, evidence, DEFAULT_REFINEMENTS).on_scan for learned in models]
             labels = [np.array([0, LEFT, RIGHT])[labels_on(truth.grid, guess)[0]] for guess in guesses]
             scores.append([scorer().dice(truth.data, found, {LEFT: "", RIGHT: ""})[0] for found in labels])

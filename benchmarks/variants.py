@@ -7,9 +7,12 @@ from collections.abc import Callable
 
 import nibabel as nib
 import numpy as np
-from nibabel.affines import apply_affine, from_matvec
+from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
+
+from bids_fil.image.grid import Grid, Volume
+from bids_fil.pipeline.agreement import dice_by_region, reslice_labels
 
 Variant = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 VARIANTS: dict[str, Variant] = {}
@@ -192,14 +195,8 @@ def mean_dice(name: str, first: nib.Nifti1Image, second: nib.Nifti1Image) -> flo
     """Compare a variant's labels with the original's, on the original's grid where both have data."""
     a, b = np.asarray(first.dataobj), np.asarray(second.dataobj)
     if name not in MOTIONS:
-        to_second = np.linalg.inv(second.affine) @ first.affine
-        at = np.rint(apply_affine(to_second, np.moveaxis(np.indices(a.shape), 0, -1))).astype(np.int32)
-        both = ((at >= 0) & (at < b.shape)).all(axis=-1)
-        a, b = a[both], b[tuple(at[both].T)]
-    in_a, in_b, in_both = (
-        np.bincount(x.ravel(), minlength=a.max() + 1)[1 : a.max() + 1] for x in (a, b, a[a == b])
-    )
-    return float(np.mean(2 * in_both[in_a > 0] / (in_a + in_b)[in_a > 0]))
+        b = reslice_labels(Volume(b, Grid(b.shape, second.affine)), Grid(a.shape, first.affine), np.eye(4))
+    return float(np.mean(list(dice_by_region(a, b, range(1, a.max() + 1)).values())))
 
 
 def brain_of(labels: nib.Nifti1Image) -> np.ndarray:

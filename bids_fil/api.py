@@ -13,7 +13,7 @@ from typing import Any
 from nibabel.spatialimages import SpatialImage
 from pydantic import ValidationError
 
-from bids_fil.errors import InputError
+from bids_fil.errors import InputError, list_faults
 from bids_fil.files import PathLike
 from bids_fil.image.read import read_scan
 from bids_fil.model.lookup import LookupTable, read_lookup
@@ -78,8 +78,7 @@ def train(
             else read_lookup(lookup_table)
         )
     except ValidationError as error:
-        faults = "; ".join(": ".join([*map(str, fault["loc"]), fault["msg"]]) for fault in error.errors())
-        raise InputError(f"Cannot train with these arguments: {faults}.") from error
+        raise InputError(f"Cannot train with these arguments: {list_faults(error)}.") from error
     examples = [
         Example(str(n), str(n), _as_set(s), m) for n, (s, m) in enumerate(zip(scans, label_maps, strict=True))
     ]

@@ -76,8 +76,8 @@ def dense_from(labels, probability, count):
     return ((labels[..., None] == np.arange(count)) * (probability[..., None] / CERTAIN)).sum(axis=-2)
 
 
-def assert_likeliest(labels, probability, dense):
+def assert_likeliest(labels, probability, dense, tolerance=1e-4):
     """Check candidates against the probabilities of all labels. Ties may come in any order."""
-    assert_allclose(probability / CERTAIN, -np.sort(-dense)[..., :CANDIDATES], atol=1e-4)
+    assert_allclose(probability / CERTAIN, -np.sort(-dense)[..., :CANDIDATES], atol=tolerance)
     named, used = np.take_along_axis(dense, labels.astype(int), -1), probability > 0
-    assert_allclose(probability[used] / CERTAIN, named[used], atol=1e-4)
+    assert_allclose(probability[used] / CERTAIN, named[used], atol=tolerance)

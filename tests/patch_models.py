@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from bids_fil.fil.correct import Describer, train_corrector
+from bids_fil.fil import correct
 from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT, Layout
 from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Bases, Encoder, PatchModel
-from bids_fil.image.grid import Volume
-from bids_fil.image.sparse import SparseLabels
-from bids_fil.tissue.classes import BRAIN_CLASSES
-from tests.numerics import centred
+from bids_fil.network.network import Network
 
 TISSUES = 3
 MIRROR = np.array([0, 2, 1, 4, 3, 5, 6], np.uint16)
@@ -39,10 +36,9 @@ def random_model(layout, most_latents=3):
 
 
 def random_corrector():
-    grid = centred((2, 2, 2))
-    tissue = Volume(np.ones((*grid.shape, BRAIN_CLASSES + 1), np.float32), grid)
-    cases = Describer(tissue, SparseLabels.background(grid))(np.arange(2))
-    return train_corrector(cases, np.zeros(2, np.uint16), MIRROR, steps=0, seed=0)
+    rng = np.random.default_rng(0)
+    profiles = rng.random((len(MIRROR), correct.TISSUES), np.float32)
+    return correct.Corrector(profiles, Network.start(correct.FEATURES, (1, 2), 1, rng))
 
 
 def random_tissue(shape, seed=2):

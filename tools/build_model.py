@@ -2,7 +2,8 @@
 
 import argparse
 import time
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -10,16 +11,20 @@ from threadpoolctl import threadpool_limits
 from bids_fil.image.read import read_label_map
 from bids_fil.model.lookup import read_lookup
 from bids_fil.model.settings import PRESETS
-from bids_fil.model.storage import BUNDLED
+from bids_fil.model.storage import BUNDLED, load_model
 from bids_fil.pipeline.examples import Example
 from bids_fil.pipeline.head_maps import start_template
 from bids_fil.pipeline.train import refine_template, train_model
 from bids_fil.pipeline.workspace import Workspace, remembered
 from bids_fil.text import read_table
+from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
+from tools.anatomy import Anatomy
+from tools.teach import teach
 
 TEMPLATE_HEADS = range(1, 16)  # the other head maps are kept for checks
-LICENSE = "CC-BY-NC-4.0 (labels) and CC-BY-SA-3.0 (template): for non-commercial use only"
+NETWORK_STEPS = 8000
+LICENSE = "CC-BY-NC-4.0 (labels, context) and CC-BY-SA-3.0 (template): for non-commercial use only"
 DESCRIPTION = (
     "134 regions, learned from the 15 training scans of the MICCAI 2012 Grand Challenge on Multi-Atlas "
     "Labeling. The scans originate from the OASIS project. Labels provided by Neuromorphometrics, Inc. "
@@ -50,6 +55,23 @@ def build_template(data: Path, work: Path) -> Template:
         return refine_template(Workspace(work / "ixi", scans, first), progress)
 
 
+def add_network(space: Workspace) -> Template:
+    """Return the workspace's template with a tissue network, taught on its examples."""
+
+    def anatomy(n: int) -> Anatomy:
+        announce("taking the anatomies apart")
+        head, labels = space.head(n), space.examples[n].labels
+        assert labels is not None
+        return Anatomy.of(head, read_label_map(labels, like=head.scans[0]).volume)
+
+    def compute() -> dict:
+        anatomies = [anatomy(n) for n in range(len(space.examples))]
+        return teach(anatomies, NETWORK_STEPS, partial(progress, "teaching the network")).to_arrays("network")
+
+    with threadpool_limits(1, "blas"):
+        return replace(space.template, network=network_from(remembered(space.folder / "network", compute)))
+
+
 def training_examples(data: Path) -> list[Example]:
     root = data / "miccai-train"
     return [
@@ -65,13 +87,20 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="holds head-maps, ixi-2mm and miccai-train")
     parser.add_argument("work", type=Path, help="for intermediate results; empty it after changing the code")
     parser.add_argument("--out", type=Path, default=BUNDLED)
+    parser.add_argument(
+        "--template", type=load_model, metavar="MODEL", help="keep this model's tissue template"
+    )
     args = parser.parse_args()
+    template = (
+        Template(args.template.template.data) if args.template else build_template(args.data, args.work)
+    )
+    examples = training_examples(args.data)
     model = train_model(
-        training_examples(args.data),
+        examples,
         read_lookup(args.data / "miccai-train/derivatives/manual/dseg.tsv"),
         PRESETS["default"],
         name="neuromorphometrics",
-        template=build_template(args.data, args.work),
+        template=add_network(Workspace(args.work / "miccai", examples, template)),
         work_dir=args.work / "miccai",
         license=LICENSE,
         description=DESCRIPTION,

@@ -23,7 +23,7 @@ from bids_fil.app.output import json_text
 from bids_fil.app.reference import Reference
 from bids_fil.app.resources import memory_limit
 from bids_fil.app.training_set import TrainingSet, find_training_set
-from bids_fil.errors import InputError
+from bids_fil.errors import InputError, list_faults
 from bids_fil.files import atomic_directory, write_atomic
 from bids_fil.model.settings import PRESETS, TrainingSettings
 from bids_fil.model.storage import BUNDLED, load_model
@@ -46,7 +46,8 @@ def run_training(dataset: Dataset, reference: Reference, options: Options, progr
     training_set = find_training_set(dataset, reference, options)
     _check_folds(options.folds, training_set)
     recipe = {
-        "Settings": settings.model_dump(),
+        # Left out at its default, so that recipes from before that setting still match.
+        "Settings": settings.model_dump(exclude={"tissue_network"} if settings.tissue_network else None),
         "BaseModel": base.fingerprint,
         "LookupTable": _digest(lookup.model_dump()),
         "Inputs": training_set.checksums(),
@@ -136,7 +137,7 @@ def merge_settings(options: Options) -> TrainingSettings:
             **PRESETS[options.preset].model_dump() | from_file | options.setting_overrides
         )
     except ValidationError as error:
-        faults = "; ".join(": ".join([*map(str, fault["loc"]), fault["msg"]]) for fault in error.errors())
+        faults = list_faults(error)
         if options.settings_file:
             raise InputError(f"{options.settings_file}: {faults}. Correct the file.") from error
         raise RunError(ExitCode.USAGE, f"The training settings do not fit: {faults}.") from error

@@ -1,198 +1,205 @@
-"""Corrective learning: a small network that weighs each voxel's candidate labels again, on the scan's grid.
+"""Corrective learning: a network that weighs each voxel's candidate labels again, on the scan's grid.
 
-The patch model sees tissue through a warp and a few latents. The network sees the voxel's own tissue
-fractions and the labels around it, and learns from out-of-fold predictions where the two mislead.
+The patch model sees tissue through a warp and a few latents. The network sees each label's probability
+map over the scan's own folds, and learns from out-of-fold predictions where the two disagree. All labels
+share it. Given their identity, it would learn the few training brains by heart.
 """
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-import numba
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.kernel import serial
-from bids_fil.image.smooth import smooth
 from bids_fil.image.sparse import CANDIDATES, CERTAIN, SparseLabels
+from bids_fil.network.network import Network
+from bids_fil.network.nodes import Nodes
+from bids_fil.network.optimise import Exercise, optimise
 
-_SURE = 0.995  # voxels whose best label is likelier than this are left alone
-_SCALES = (1.0, 2.5)  # mm; Gaussians under which the tissue is seen too
-_RADII = (1, 2, 4, 6)  # voxels; shells on which the labels are counted
+TISSUES = 8
+FEATURES = 3 * TISSUES + 8
+_LEAST = int(0.002 * CERTAIN)  # a less likely label is no candidate
+_DILATIONS = (1, 2, 4, 2, 1, 1)
+_PIECE = 28  # voxels along each edge of an exercise
 _PROFILE_LEVELS = 4  # rounds profiles, so that like regions look the same
-_HIDDEN = 32
-_BATCH = 512
-_CHUNK = 4096
-
-_STAR = np.array([s for s in np.ndindex(3, 3, 3) if np.abs(np.subtract(s, 1)).sum() in (1, 3)]) - 1
-_SHELLS = np.array(
-    [np.rint(_STAR * r / np.linalg.norm(_STAR, axis=1, keepdims=True)) for r in _RADII], np.int64
-)
 
 
 @dataclass(frozen=True, eq=False)
-class Cases:
-    """What the network sees of some voxels."""
+class Guess:
+    """C-contiguous arrays over one box of voxels."""
 
-    tissue: Floats  # (n, features)
-    labels: Array  # (n, CANDIDATES)
-    support: Floats  # (n, CANDIDATES, features); the first is the patch model's log probability
-
-    def __getitem__(self, rows: Array | slice) -> Cases:
-        return Cases(self.tissue[rows], self.labels[rows], self.support[rows])
-
-
-class Describer:
-    """Turns the voxels of one scan into `Cases`. Its tissue is in the view that the patch model sees."""
-
-    def __init__(self, tissue: Volume, guess: SparseLabels) -> None:
-        self.guess = guess
-        self.views = [tissue.data, *(smooth(tissue, sigma).data for sigma in _SCALES)]
-        self.uncertain = np.flatnonzero(
-            (guess.probability[..., 0] < _SURE * CERTAIN) & (tissue.data[..., -1] > 0.5)
-        )
-
-    def __call__(self, voxels: Array) -> Cases:
-        channels = self.views[0].shape[-1]
-        tissue = np.hstack([view.reshape(-1, channels).take(voxels, axis=0) for view in self.views])
-        support = np.empty((len(voxels), CANDIDATES, 2 + 2 * len(_RADII)), np.float32)
-        _support(self.guess.labels, self.guess.probability, self.views[0], voxels, _SHELLS, support)
-        return Cases(tissue, self.guess.labels.reshape(-1, CANDIDATES).take(voxels, axis=0), support)
+    tissue: Array  # uint8 shares of the `TISSUES`, in 255ths
+    labels: Array  # as in `SparseLabels`
+    probability: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Corrector:
-    """Two hidden layers, shared by all candidates, add a score to each one's log probability.
+    profiles: Floats  # for each label, the tissue that it mostly lies on
+    network: Network
 
-    A label is known to them only by its profile, the tissue that it mostly lies on. Given its
-    identity they would learn the folds of the few training brains by heart.
-    """
+    def to_arrays(self) -> dict[str, Array]:
+        return {"corrector.profiles": self.profiles, **self.network.to_arrays("corrector")}
 
-    profiles: Floats  # a row for each label
-    from_tissue: Floats
-    from_candidate: Floats
-    hidden: Floats
-    hidden_bias: Floats
-    score: Floats
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Corrector:
+        profiles = arrays["corrector.profiles"].astype(np.float32)
+        if profiles.shape[1:] != (TISSUES,):
+            raise ValueError("the corrector does not fit the tissues")
+        return cls(profiles, Network.from_arrays(arrays, "corrector", FEATURES, 1))
 
-    @property
-    def weights(self) -> list[Floats]:
-        return [self.from_tissue, self.from_candidate, self.hidden, self.hidden_bias, self.score]
-
-    def layers(self, cases: Cases) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return the input and both hidden layers, with a row for each candidate, and the probabilities."""
-        rivals = cases.labels[:, [1, *[0] * (CANDIDATES - 1)]]
-        parts = [cases.support, self.profiles.take(cases.labels, axis=0), self.profiles.take(rivals, axis=0)]
-        inputs = np.concatenate(parts, axis=-1).reshape(cases.labels.size, -1)
-        first = inputs @ self.from_candidate
-        first.reshape(len(cases.labels), CANDIDATES, -1)[:] += (cases.tissue @ self.from_tissue)[:, None]
-        second = np.maximum(first, 0, out=first) @ self.hidden
-        second += self.hidden_bias
-        logits = (np.maximum(second, 0, out=second) @ self.score).reshape(-1, CANDIDATES)
-        logits += np.where(cases.support[..., 1] > 0, 4 * cases.support[..., 0], np.float32(-np.inf))
-        odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-        return inputs, first, second, odds / odds.sum(axis=1, keepdims=True)
-
-    def gradients(self, cases: Cases, right: Array) -> list[Floats]:
-        """Return the gradient of the cross-entropy by `weights`. ``right`` marks the true candidates."""
-        inputs, first, second, probability = self.layers(cases)
-        by_score = (probability - right).ravel()
-        by_second = by_score[:, None] * self.score * (second > 0)
-        by_first = (by_second @ self.hidden.T) * (first > 0)
-        return [
-            cases.tissue.T @ by_first.reshape(len(right), CANDIDATES, -1).sum(axis=1),
-            inputs.T @ by_first,
-            first.T @ by_second,
-            by_second.sum(axis=0),
-            by_score @ second,
-        ]
+    def correct(self, shares: Volume, guess: SparseLabels) -> None:
+        """Replace the probabilities of ``guess``, which lies on the grid of the tissue's ``shares``."""
+        candidates = Candidates(Guess(shares.data, guess.labels, guess.probability))
+        scores = self.network(candidates.nodes, partial(candidates.describe, self.profiles))
+        labels, probability = (part.reshape(-1, CANDIDATES) for part in (guess.labels, guess.probability))
+        _reorder(candidates.places, candidates.weigh(scores), labels, probability)
 
 
-def correct(corrector: Corrector, tissue: Volume, guess: SparseLabels) -> None:
-    """Replace the probabilities of ``guess``, which lies on the tissue's grid."""
-    describe = Describer(tissue, guess)
-    labels, probability = np.empty((2, len(describe.uncertain), CANDIDATES), np.uint16)
+class Candidates:
+    """A node for each likely label of each voxel that has tissue and more than one of them."""
 
-    def weigh(start: int) -> None:
-        rows = slice(start, start + _CHUNK)
-        cases = describe(describe.uncertain[rows])
-        shares = corrector.layers(cases)[-1]
-        order = np.argsort(-shares, axis=1, kind="stable")
-        labels[rows] = np.take_along_axis(cases.labels, order, axis=1)
-        probability[rows] = np.take_along_axis(shares, order, axis=1) * CERTAIN
+    def __init__(self, guess: Guess) -> None:
+        self.guess = guess
+        counts = np.empty(guess.labels.shape[:3], np.uint8)
+        self._probability = guess.probability.reshape(-1)
+        self.places = _select(self._probability, guess.tissue.reshape(-1, TISSUES), counts.reshape(-1))
+        self.nodes = Nodes(counts, guess.labels.reshape(-1)[self.places])
 
-    with ThreadPoolExecutor(numba.get_num_threads()) as pool:
-        list(pool.map(weigh, range(0, len(labels), _CHUNK)))
-    guess.put(describe.uncertain, labels, probability)
+    def describe(self, profiles: Floats, rows: slice) -> Floats:
+        places, guess = self.places[rows], self.guess
+        out = np.empty((len(places), FEATURES), np.float32)
+        tissue = guess.tissue.reshape(-1, TISSUES)
+        _describe(places, guess.labels.reshape(-1), self._probability, tissue, profiles, out)
+        return out
+
+    def weigh(self, scores: Floats) -> Floats:
+        """Return each node's probability, after adding the network's score to its logarithm."""
+        shares = self._probability[self.places] * np.exp(scores[:, 0].clip(-30, 30))
+        _normalise(self.places, shares)
+        return shares
 
 
-def train_corrector(cases: Cases, truth: Array, mirror: Array, steps: int, seed: int) -> Corrector:
-    """Fit by Adam. A label and its ``mirror`` share a profile."""
-    rng = np.random.default_rng(seed)
-    right = (cases.labels == truth[:, None]) & (cases.support[..., 1] > 0)
-    usable = np.flatnonzero(right.any(axis=1))
-    own_tissue = cases.tissue[:, : cases.tissue.shape[1] // (1 + len(_SCALES))]
-    sums = np.column_stack([np.bincount(truth, column, len(mirror)) for column in own_tissue.T])
+def train_corrector(
+    cases: Sequence[tuple[Guess, Array]],
+    mirror: Array,
+    steps: int,
+    seed: int,
+    progress: Callable[[float], None],
+) -> Corrector:
+    """Learn from guesses and their true labels. A label and its ``mirror`` share a profile."""
+    sums, centres = np.zeros((len(mirror), TISSUES)), []
+    for guess, truth in cases:
+        doubtful = np.flatnonzero(guess.probability[..., 1] >= _LEAST)[::7]
+        centres.append(doubtful if len(doubtful) else np.zeros(1, int))
+        np.add.at(sums, truth.reshape(-1)[doubtful], guess.tissue.reshape(-1, TISSUES)[doubtful])
     sums += sums[mirror]
-    profiles = (np.rint(_PROFILE_LEVELS * sums / (sums[:, -1:] + 1)) / _PROFILE_LEVELS).astype(np.float32)
-
-    def random(*shape: int, scale: float) -> Floats:
-        return rng.standard_normal(shape, np.float32) * np.float32(scale)
-
-    net = Corrector(
-        profiles,
-        random(cases.tissue.shape[1], _HIDDEN, scale=0.5),
-        random(cases.support.shape[2] + 2 * profiles.shape[1], _HIDDEN, scale=0.4),
-        random(_HIDDEN, _HIDDEN, scale=_HIDDEN**-0.5),
-        *np.zeros((2, _HIDDEN), np.float32),
+    profiles = np.rint(_PROFILE_LEVELS * sums / (sums.sum(axis=1, keepdims=True) + 1)) / _PROFILE_LEVELS
+    corrector = Corrector(
+        profiles.astype(np.float32), Network.start(FEATURES, _DILATIONS, 1, np.random.default_rng(seed))
     )
-    means, squares = ([np.zeros_like(part) for part in net.weights] for _ in range(2))
-    for step in range(1, steps + 1 if len(usable) else 0):
-        rows = usable[rng.integers(len(usable), size=_BATCH)]
-        rate = 0.006 * min(step / 200, 1) * (1 - step / steps)
-        gradients = net.gradients(cases[rows], right[rows])
-        for part, gradient, mean, square in zip(net.weights, gradients, means, squares, strict=True):
-            mean += 0.1 * (gradient - mean)
-            square += max(0.002, 1 / step) * (gradient**2 - square)
-            part -= rate * (mean / (np.sqrt(square) + 1e-4) + 0.02 * part)
-    return net
+
+    def draw(rng: np.random.Generator) -> Exercise:
+        case = int(rng.integers(len(cases)))
+        guess, truth = cases[case]
+        corner = np.array(np.unravel_index(rng.choice(centres[case]), truth.shape)) - _PIECE // 2
+        box = tuple(slice(max(at, 0), at + _PIECE) for at in corner)
+        flip = rng.choice([-1, 1])  # left and right only: the errors differ between the other directions
+
+        def cut(data: Array) -> Array:
+            return np.ascontiguousarray(data[box][::flip])
+
+        candidates = Candidates(Guess(cut(guess.tissue), cut(guess.labels), cut(guess.probability)))
+        voxels = candidates.places // CANDIDATES
+        right = candidates.nodes.names == cut(truth).reshape(-1)[voxels]
+        usable = (np.bincount(voxels, right) > 0)[voxels]
+        return Exercise(
+            candidates.nodes,
+            candidates.describe(corrector.profiles, slice(None)),
+            lambda scores: ((candidates.weigh(scores) - right) * usable)[:, None],
+        )
+
+    optimise(corrector.network, draw, steps, seed, progress)
+    return corrector
 
 
 @serial
-def _support(
-    labels: Array, probability: Array, tissue: Floats, voxels: Array, shells: Array, out: Floats
-) -> None:
-    """Write each candidate's probability at the voxel, and its mean on each shell.
+def _select(probability: Array, tissue: Array, counts: Array) -> Array:
+    """Count each voxel's nodes, and return their flat indices among all candidates."""
+    for voxel in range(len(counts)):
+        count = 0
+        for rank in range(CANDIDATES):
+            count += probability[voxel * CANDIDATES + rank] >= _LEAST
+        counts[voxel] = count if count > 1 and tissue[voxel].sum() > 127 else 0
+    places, n = np.empty(counts.sum(), np.int32), 0
+    for voxel in range(len(counts)):
+        for rank in range(counts[voxel]):
+            places[n] = voxel * CANDIDATES + rank
+            n += 1
+    return places
 
-    A second mean counts each voxel of the shell by how like the centre's its tissue is.
-    """
-    nx, ny, nz, channels = tissue.shape
-    names, shares = labels.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES)
-    fractions = tissue.reshape(-1, channels)
-    sums = np.empty((2, CANDIDATES), np.float32)
-    for n in range(len(voxels)):
-        own = np.uint64(voxels[n])
-        x, y, z = voxels[n] // (ny * nz), voxels[n] // nz % ny, voxels[n] % nz
-        for c in range(CANDIDATES):
-            out[n, c, 1] = np.float32(shares[own, c]) / CERTAIN
-            out[n, c, 0] = np.log(out[n, c, 1] + np.float32(1e-4)) / 4
-        for s in range(len(shells)):
-            sums[:] = 0
-            likeness = np.float32(0.1)
-            for t in range(shells.shape[1]):
-                i, j = min(max(x + shells[s, t, 0], 0), nx - 1), min(max(y + shells[s, t, 1], 0), ny - 1)
-                other = np.uint64((i * ny + j) * nz + min(max(z + shells[s, t, 2], 0), nz - 1))
-                like = np.float32(0)
-                for k in range(channels - 1):
-                    like += fractions[own, k] * fractions[other, k]
-                likeness += like
-                for c in range(CANDIDATES):
-                    share = 0
-                    for d in range(CANDIDATES):
-                        share += shares[other, d] * (names[other, d] == names[own, c])
-                    sums[0, c] += np.float32(share)
-                    sums[1, c] += np.float32(share) * like
-            for c in range(CANDIDATES):
-                out[n, c, 2 + 2 * s] = np.sqrt(sums[0, c] / np.float32(CERTAIN * shells.shape[1]))
-                out[n, c, 3 + 2 * s] = np.sqrt(sums[1, c] / (np.float32(CERTAIN) * likeness))
+
+@serial
+def _describe(
+    places: Array, labels: Array, probability: Array, tissue: Array, profiles: Floats, out: Floats
+) -> None:
+    """Write the tissue, the label's profile and its rivals' mean profile, and how likely it is."""
+    for n in range(len(places)):
+        place, voxel = places[n], places[n] // CANDIDATES
+        label, share = labels[place], np.float32(probability[place]) / CERTAIN
+        rivals = alike = best = fit = np.float32(0)
+        for t in range(TISSUES):
+            out[n, t] = np.float32(tissue[voxel, t]) * np.float32(2 / 255)
+            out[n, TISSUES + t], out[n, 2 * TISSUES + t] = profiles[label, t], 0
+            fit += out[n, t] * profiles[label, t]
+        for other in range(voxel * CANDIDATES, (voxel + 1) * CANDIDATES):
+            if other != place:
+                weight, overlap = np.float32(probability[other]) / CERTAIN, np.float32(0)
+                for t in range(TISSUES):
+                    out[n, 2 * TISSUES + t] += weight * profiles[labels[other], t]
+                    overlap += min(profiles[labels[other], t], profiles[label, t])
+                rivals, best = rivals + weight, max(best, weight)
+                alike += weight if overlap > 0.6 else np.float32(0)
+        their_fit = np.float32(0)
+        for t in range(TISSUES):
+            out[n, 2 * TISSUES + t] /= rivals
+            their_fit += out[n, t] * out[n, 2 * TISSUES + t]
+        at = 3 * TISSUES
+        out[n, at], out[n, at + 1], out[n, at + 2] = 1, 2 * share, np.log(share / best) / 3
+        # Among labels of one tissue the odds run smoothly across its borders.
+        out[n, at + 3], out[n, at + 4] = 2 * share / (share + alike) - 1, 2 * alike
+        out[n, at + 5] = np.log(share / (alike + np.float32(0.002))) / 3
+        out[n, at + 6], out[n, at + 7] = fit, their_fit
+
+
+@serial
+def _normalise(places: Array, shares: Floats) -> None:
+    """Make the shares of each voxel sum to one."""
+    end, total = len(places), np.float32(0)
+    for n in range(len(places) - 1, -1, -1):
+        total += shares[n]
+        if places[n] % CANDIDATES == 0:
+            for other in range(n, end):
+                shares[other] /= total
+            end, total = n, np.float32(0)
+
+
+@serial
+def _reorder(places: Array, shares: Floats, labels: Array, probability: Array) -> None:
+    """Store the shares, likeliest first."""
+    for n in range(len(places)):
+        voxel, rank = places[n] // CANDIDATES, places[n] % CANDIDATES
+        label, share = labels[voxel, rank], np.uint16(shares[n] * CERTAIN)
+        if rank == 0:
+            probability[voxel] = 0
+        while rank and probability[voxel, rank - 1] < share:
+            labels[voxel, rank], probability[voxel, rank] = (
+                labels[voxel, rank - 1],
+                probability[voxel, rank - 1],
+            )
+            rank -= 1
+        labels[voxel, rank], probability[voxel, rank] = label, share

@@ -1,52 +1,81 @@
-"""Decoding: from latents to a subject's own template, and to its label probabilities."""
+"""Decoding: from latents to a subject's own template, and to its label probabilities.
+
+Both are means over the shifts that the latents were encoded with.
+"""
 
 import numpy as np
 from numba import prange
 
 from bids_fil.fil.bound import softmax
 from bids_fil.fil.encode import combine, read_basis
+from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.fil.patches import Encoder, PatchModel
 from bids_fil.image.grid import Array, Floats, Grid
-from bids_fil.image.kernel import inline, kernel
-from bids_fil.image.sparse import CANDIDATES, SparseLabels, keep_likeliest
+from bids_fil.image.kernel import Number, inline, kernel
+from bids_fil.image.sparse import CANDIDATES, CERTAIN, SparseLabels, keep_likeliest
+
+_FAINT = 0.001  # a label that one shift finds less likely than this is not worth a place
 
 
-def reconstruct(encoder: Encoder, latents: Floats, tissue: Floats) -> None:
+def reconstruct(encoder: Encoder, latents: Floats, tissue: Floats, shifts: Array = NO_SHIFT) -> None:
     """Overwrite the class probabilities of ``tissue`` wherever there is a patch."""
-    _reconstruct(encoder.arrays, encoder.layout.corners, encoder.layout.size, latents, tissue)
+    layout, counts = encoder.layout, np.zeros(tissue.shape[:3], np.uint8)
+    for shift, own in zip(shifts, np.split(latents, len(shifts), axis=1), strict=True):
+        _reconstruct(encoder.arrays, layout.corners, layout.size, np.array(own), shift, counts, tissue)
 
 
-def decode(model: PatchModel, latents: Floats, mirror: Array, grid: Grid) -> SparseLabels:
+def decode(
+    model: PatchModel, latents: Floats, mirror: Array, grid: Grid, shifts: Array = NO_SHIFT
+) -> SparseLabels:
     """Return the label probabilities. ``mirror`` gives each label's partner on the other side."""
-    layout, out = model.encoder.layout, SparseLabels.background(grid)
-    labels, probability = out.labels.reshape(-1, CANDIDATES), out.probability.reshape(-1, CANDIDATES)
+    layout = model.encoder.layout
+    labels, probability = np.zeros((2, *grid.shape, CANDIDATES), np.uint16)
+    background = np.full(grid.shape, CERTAIN, np.uint16)
+    sums = labels.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES), background
     names = np.stack([np.arange(len(mirror)), mirror]).astype(np.uint16)
-    _decode(model.arrays, layout.corners, layout.size, latents, names, grid.shape, labels, probability)
-    return out
+    parts = np.diff(np.linspace(0, CERTAIN, len(shifts) + 1).astype(int))
+    for shift, part, own in zip(shifts, parts, np.split(latents, len(shifts), axis=1), strict=True):
+        _decode(model.arrays, layout.corners, layout.size, np.array(own), shift, part, names, *sums)
+    _rank(*sums)
+    return SparseLabels(labels, probability, grid)
 
 
 @inline
-def _position(corner: Array, size: int, voxel: int, side: int, nx: int) -> tuple[int, int, int]:
-    x = corner[0] + voxel // (size * size)
-    return nx - 1 - x if side else x, corner[1] + voxel // size % size, corner[2] + voxel % size
+def _place(corner: Array, size: int, side: int, shift: Array, shape: tuple, out: Array) -> None:
+    """Write the flat index of each of a patch's voxels; -1 if it is shifted off the grid."""
+    nx, ny, nz = shape
+    for i in range(size):
+        x = (nx - 1 - corner[0] - i if side else corner[0] + i) + shift[0]
+        for j in range(size):
+            for k in range(size):
+                y, z = corner[1] + j + shift[1], corner[2] + k + shift[2]
+                inside = 0 <= x < nx and 0 <= y < ny and 0 <= z < nz
+                out[(i * size + j) * size + k] = (x * ny + y) * nz + z if inside else -1
 
 
 @kernel
-def _reconstruct(arrays: tuple, corners: Array, size: int, latents: Floats, out: Floats) -> None:
-    voxels = size**3
+def _reconstruct(
+    arrays: tuple, corners: Array, size: int, latents: Floats, shift: Array, counts: Array, tissue: Floats
+) -> None:
+    voxels, shape = size**3, counts.shape
+    seen, out = counts.reshape(-1), tissue.reshape(counts.size, -1)
     for index in prange(len(corners)):
         patch = np.int64(index)
         classes, basis = read_basis(arrays, patch, voxels)
         shares, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
+        places = np.empty(voxels, np.int64)
         for side in range(latents.shape[1]):
             combine(basis, latents[patch, side], shares)
             softmax(shares, voxels, scratch)
-            for voxel in range(voxels):
-                x, y, z = _position(corners[patch], size, voxel, side, len(out))
-                for channel in range(out.shape[3] - 1):
-                    out[x, y, z, channel] = 0
-                for m in range(len(classes)):
-                    out[x, y, z, classes[m]] = shares[m * voxels + voxel]
+            _place(corners[patch], size, side, shift, shape, places)
+            for voxel, at in enumerate(places):
+                if at >= 0:
+                    seen[at] += 1
+                    weight = np.float32(1) / np.float32(seen[at])
+                    for channel in range(out.shape[1] - 1):
+                        out[at, channel] *= 1 - weight
+                    for m in range(len(classes)):
+                        out[at, classes[m]] += weight * shares[m * voxels + voxel]
 
 
 @kernel
@@ -55,24 +84,60 @@ def _decode(
     corners: Array,
     size: int,
     latents: Floats,
+    shift: Array,
+    part: int,
     names: Array,
-    shape: tuple[int, ...],
     labels: Array,
     probability: Array,
+    background: Array,
 ) -> None:
-    voxels = size**3
+    """Share out ``part`` of the background's probability among the labels."""
+    voxels, shape, left = size**3, background.shape, background.reshape(-1)
     for index in prange(len(corners)):
         patch = np.int64(index)
         classes, basis = read_basis(arrays, patch, voxels)
         shares, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
-        seen, totals = np.empty(len(classes), np.uint16), np.empty(len(classes), np.float32)
+        places = np.empty(voxels, np.int64)
         for side in range(latents.shape[1]):
             combine(basis, latents[patch, side], shares)
             softmax(shares, voxels, scratch)
-            for voxel in range(voxels):
-                for m in range(len(classes)):
-                    seen[m], totals[m] = names[side, classes[m]], shares[m * voxels + voxel]
-                x, y, z = _position(corners[patch], size, voxel, side, shape[0])
-                keep_likeliest(
-                    seen, totals, len(classes), labels, probability, (x * shape[1] + y) * shape[2] + z
-                )
+            _place(corners[patch], size, side, shift, shape, places)
+            for m in range(len(classes)):
+                label = names[side, classes[m]]
+                for voxel in range(voxels if label else 0):
+                    share, at = shares[m * voxels + voxel], places[voxel]
+                    if share > _FAINT and at >= 0:
+                        amount = np.uint16(share * np.float32(part))
+                        left[np.uint64(at)] -= amount
+                        _add(labels, probability, np.uint64(at), label, amount)
+
+
+@inline
+def _add(labels: Array, probability: Array, at: Number, label: int, amount: Number) -> None:
+    """Add to a label's sum. A new label takes the place of the least likely one, if it is likelier."""
+    least = 0
+    for slot in range(CANDIDATES):
+        if labels[at, slot] == label:
+            probability[at, slot] += amount
+            return
+        if probability[at, slot] < probability[at, least]:
+            least = slot
+    if amount > probability[at, least]:
+        labels[at, least], probability[at, least] = label, amount
+
+
+@kernel
+def _rank(labels: Array, probability: Array, background: Array) -> None:
+    """Sort each voxel's labels, with the background among them."""
+    left = background.reshape(len(background), -1)
+    for plane in prange(len(left)):
+        seen, totals = np.zeros(CANDIDATES + 1, np.uint16), np.empty(CANDIDATES + 1, np.float32)
+        for voxel in range(left.shape[1]):
+            n: Number = np.int64(plane) * left.shape[1] + voxel
+            if left[plane, voxel] == CERTAIN:
+                probability[n, 0] = CERTAIN
+                continue
+            for slot in range(CANDIDATES):
+                seen[slot], totals[slot] = labels[n, slot], np.float32(probability[n, slot]) / CERTAIN
+            totals[CANDIDATES] = np.float32(left[plane, voxel]) / CERTAIN
+            keep_likeliest(seen, totals, CANDIDATES + 1, labels, probability, n)

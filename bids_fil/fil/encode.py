@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 
 from bids_fil.fil.bound import CURVATURE, to_residual
-from bids_fil.fil.layout import NEIGHBOURS, Slab, read_tissue
+from bids_fil.fil.layout import NEIGHBOURS, NO_SHIFT, Slab, read_tissue
 from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Encoder
 from bids_fil.image.grid import Array, Floats
 from bids_fil.image.kernel import Number, inline, kernel, serial
@@ -15,11 +15,11 @@ _MOMENTUM = 0.6  # the bound's curvature is far above the true one, so plain ste
 _LANES = 16  # patches are dealt out in turn, because their cost varies from place to place
 
 
-def encode(encoder: Encoder, tissue: Array) -> Floats:
-    """Return the (patches, sides, width) latents of one tissue volume."""
+def encode(encoder: Encoder, tissue: Array, shifts: Array = NO_SHIFT) -> Floats:
+    """Return the (patches, shifts * sides, width) latents of a volume. Each shift moves the patches."""
     volumes = np.stack([tissue, tissue[::-1]]) if encoder.layout.mirrored else tissue[None]
-    samples = np.zeros((len(volumes), 4), np.int64)
-    samples[:, 0] = np.arange(len(volumes))
+    sides = range(len(volumes))
+    samples = np.array([(side, -x if side else x, y, z) for x, y, z in shifts for side in sides], np.int64)
     slab = Slab(volumes, np.empty((0, 0, 0, 0), np.uint16), samples)
     latents = encoder.zero_latents(len(samples))
     for patches in encoder.layout.groups(by_colour=True) * SWEEPS:

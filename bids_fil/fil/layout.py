@@ -16,6 +16,7 @@ JACOBIAN_UNIT = 64
 
 _STEPS = np.array([(-1, 0, 0), (1, 0, 0), (0, -1, 0), (0, 1, 0), (0, 0, -1), (0, 0, 1)])
 NEIGHBOURS = len(_STEPS)
+NO_SHIFT = np.zeros((1, 3), np.int64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -155,6 +155,18 @@ def halve(volume: Volume) -> Volume:
     return Volume(sample(volume, grid_points(grid)).reshape(*shape, -1), grid)
 
 
+def to_bytes(fractions: Floats) -> Array:
+    """Return fractions as uint8, in 255ths."""
+    scaled = fractions * np.float32(255)
+    scaled += np.float32(0.499)
+    return scaled.astype(np.uint8)
+
+
+def full_scale(data: Array) -> Number:
+    """Return what a fraction of one is stored as: 255 in bytes, and 1 in floats."""
+    return np.float32(255 if data.dtype == np.uint8 else 1)
+
+
 def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:
     """Return the slices that hold every true voxel of a non-empty mask, and ``margin`` voxels more."""
     box = []

@@ -1,4 +1,4 @@
-"""Four float32 lanes as one value in numba kernels.
+"""Several float32 lanes as one value in numba kernels.
 
 LLVM does not vectorise a short loop over channels, which is the inner loop of every interpolation.
 Arrays that kernels read this way have a multiple of four channels, stored last.
@@ -15,7 +15,7 @@ from bids_fil.image.grid import Array
 from bids_fil.image.kernel import inline
 
 LANES = 4
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+WIDE = 32  # a network's channels; LLVM splits them into whatever registers the processor has
 
 
 def pad_channels(data: Array) -> Array:
@@ -25,30 +25,51 @@ def pad_channels(data: Array) -> Array:
 
 
 class _Lanes(types.Type):
-    pass
-
-
-_lanes = _Lanes("float32x4")
+    def __init__(self, count: int) -> None:
+        super().__init__(f"float32x{count}")
+        self.count = count
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(ir.FloatType(), lanes.count))
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(data.type.pointee, LANES).as_pointer())
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: int) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(data.type.pointee, count).as_pointer())
+
+
+def _load(array: Any, lanes: _Lanes) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, array, args[0], args[1], lanes.count), align=1)
+        return builder.uitofp(value, context.get_value_type(lanes)) if array.dtype == types.uint8 else value
+
+    if array.layout == "C" and array.dtype in (types.uint8, types.float32):
+        return lanes(array, types.int64), generate
+    return None
+
+
+def _repeat(lanes: _Lanes) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+        first = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None)
+        return builder.shuffle_vector(builder.insert_element(empty, args[0], ir.IntType(32)(0)), empty, first)
+
+    return lanes(types.float32), generate
 
 
 if TYPE_CHECKING:
 
     def load(array: Array, offset: int) -> Any: ...
+    def load_wide(array: Array, offset: int) -> Any: ...
     def store(array: Array, offset: int, value: Any) -> None: ...
     def repeat(scalar: Any) -> Any: ...
+    def repeat_wide(scalar: Any) -> Any: ...
     def minus(first: Any, second: Any) -> Any: ...
     def add_product(total: Any, first: Any, second: Any) -> Any: ...
+    def where_positive(test: Any, value: Any) -> Any: ...
     def sum_lanes(value: Any) -> Any: ...
 
 else:
@@ -56,49 +77,54 @@ else:
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
         """Read four values of a C-contiguous float32 or uint8 array, at an unchecked flat offset."""
+        return _load(array, _Lanes(LANES))
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value = builder.load(_address(context, builder, array, *args), align=1)
-            return builder.uitofp(value, _VECTOR) if array.dtype == types.uint8 else value
-
-        if array.layout == "C" and array.dtype in (types.uint8, types.float32):
-            return _lanes(array, types.int64), generate
-        return None
+    @intrinsic
+    def load_wide(_: Any, array: Any, offset: Any) -> Any:
+        return _load(array, _Lanes(WIDE))
 
     @intrinsic
     def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-        """Write four values of a C-contiguous float32 array, at an unchecked flat offset."""
+        """Write to a C-contiguous float32 array, at an unchecked flat offset."""
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            builder.store(args[2], _address(context, builder, array, *args[:2]), align=1)
+            builder.store(args[2], _address(context, builder, array, *args[:2], value.count), align=1)
 
         if array.layout == "C" and array.dtype == types.float32:
-            return types.void(array, types.int64, _lanes), generate
+            return types.void(array, types.int64, value), generate
         return None
 
     @intrinsic
     def repeat(_: Any, scalar: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value = ir.Constant(_VECTOR, ir.Undefined)
-            for lane in range(LANES):
-                value = builder.insert_element(value, args[0], ir.IntType(32)(lane))
-            return value
+        return _repeat(_Lanes(LANES))
 
-        return _lanes(types.float32), generate
+    @intrinsic
+    def repeat_wide(_: Any, scalar: Any) -> Any:
+        return _repeat(_Lanes(WIDE))
 
     @intrinsic
     def minus(_: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.fsub(*args)
 
-        return _lanes(_lanes, _lanes), generate
+        return first(first, first), generate
 
     @intrinsic
     def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return builder.fadd(args[0], builder.fmul(*args[1:], flags=["contract"]), flags=["contract"])
 
-        return _lanes(_lanes, _lanes, _lanes), generate
+        return total(total, total, total), generate
+
+    @intrinsic
+    def where_positive(_: Any, test: Any, value: Any) -> Any:
+        """Keep the lanes of ``value`` in which ``test`` is above zero, and zero the others."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            zero = ir.Constant(args[0].type, None)
+            return builder.select(builder.fcmp_ordered(">", args[0], zero), args[1], zero)
+
+        return test(test, test), generate
 
     @intrinsic
     def sum_lanes(_: Any, value: Any) -> Any:
@@ -106,7 +132,7 @@ else:
             a, b, c, d = (builder.extract_element(args[0], ir.IntType(32)(lane)) for lane in range(LANES))
             return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
-        return types.float32(_lanes), generate
+        return types.float32(_Lanes(LANES)), generate
 
 
 @inline

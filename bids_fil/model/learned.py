@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.fil.correct import Corrector
+from bids_fil.fil.correct_v1 import CorrectorV1
 from bids_fil.fil.layout import Layout
 from bids_fil.fil.patches import Bases, Encoder, PatchModel
 from bids_fil.image.grid import Array, Grid
@@ -30,7 +31,7 @@ def patch_grid(size: int) -> Grid:
 class Learned:
     patches: PatchModel
     mirror: Array  # uint16: each label's partner on the other side; itself without mirroring
-    corrector: Corrector | None = None
+    corrector: Corrector | CorrectorV1 | None = None
 
     @cached_property
     def grid(self) -> Grid:
@@ -38,35 +39,31 @@ class Learned:
 
     def to_arrays(self) -> dict[str, Array]:
         encoder = self.patches.encoder
-        parts = {"tissue": encoder.tissue, "labels": self.patches.labels, "corrector": self.corrector}
+        parts = {"tissue": encoder.tissue, "labels": self.patches.labels}
         return {
             "layout": np.array([encoder.layout.size, encoder.layout.mirrored], np.int16),
             "cells": encoder.layout.cells,
             "ranks": encoder.ranks,
             "coupling": encoder.coupling,
             "mirror": self.mirror,
-            **{
-                f"{p}.{f.name}": getattr(part, f.name)
-                for p, part in parts.items()
-                if part
-                for f in fields(part)
-            },
+            **{f"{p}.{name}": array for p, part in parts.items() for name, array in vars(part).items()},
+            **(self.corrector.to_arrays() if self.corrector else {}),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Learned:
         """Raise KeyError or ValueError if they do not fit together: the kernels check no bounds."""
 
-        def part(prefix: str, kind: type) -> dict[str, Array]:
-            return {f.name: arrays[f"{prefix}.{f.name}"] for f in fields(kind)}
+        def bases(prefix: str) -> Bases:
+            return Bases(*(arrays[f"{prefix}.{field.name}"] for field in fields(Bases)))
 
         size, mirrored = arrays["layout"].tolist()
         grid, mirror, cells = patch_grid(max(size, 1)), arrays["mirror"], arrays["cells"]
         if cells.min() < 0 or (cells * size >= grid.shape).any():
             raise ValueError("the patches do not lie on the grid")
         layout = Layout(grid.shape, size, cells, bool(mirrored))
-        encoder = Encoder(layout, arrays["ranks"], Bases(**part("tissue", Bases)), arrays["coupling"])
-        patches = PatchModel(encoder, Bases(**part("labels", Bases)))
+        encoder = Encoder(layout, arrays["ranks"], bases("tissue"), arrays["coupling"])
+        patches = PatchModel(encoder, bases("labels"))
         for (classes, class_starts, weights, starts), limit in (
             (encoder.arrays, BRAIN_CLASSES),
             (patches.arrays, len(mirror)),
@@ -75,7 +72,8 @@ class Learned:
                 raise ValueError("the bases do not fit the patches")
         if len(encoder.coupling) != encoder.coupling_starts[-1] or mirror.max() >= len(mirror):
             raise ValueError("the random field does not fit the patches")
-        corrector = Corrector(**part("corrector", Corrector)) if "corrector.score" in arrays else None
+        kind = CorrectorV1 if "corrector.score" in arrays else Corrector
+        corrector = kind.from_arrays(arrays) if "corrector.profiles" in arrays else None
         if corrector and len(corrector.profiles) != len(mirror):
             raise ValueError("the corrector does not fit the labels")
         return cls(patches, mirror, corrector)

@@ -14,7 +14,7 @@ from bids_fil.files import PathLike, write_atomic
 from bids_fil.model.arrays import pack_arrays
 from bids_fil.model.learned import Learned
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.manifest import LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE, Manifest
+from bids_fil.model.manifest import CONTEXT_FILE, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE, Manifest
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.tissue.template import GRID, Template
 
@@ -58,6 +58,8 @@ class Model:
             TEMPLATE_FILE: pack_arrays(self.template.to_arrays()),
             LEARNED_FILE: pack_arrays(self.learned.to_arrays(), weights=True),
         }
+        if self.template.network:
+            files[CONTEXT_FILE] = pack_arrays(self.template.network.to_arrays("network"))
         manifest = Manifest(
             name=self.name,
             license=self.license,

@@ -40,6 +40,9 @@ class TrainingSettings(BaseModel):
     corrector_folds: int = Field(
         default=3, ge=0, le=10, description="folds whose errors train the corrector; under 2 leaves it out"
     )
+    tissue_network: bool = Field(
+        default=True, description="keep the base model's tissue network; the bundled one is non-commercial"
+    )
     learn_template: bool = Field(default=False, description="also refine the tissue template on the dataset")
     seed: int = Field(default=0, ge=0, description="seed of the augmentation")
 
@@ -49,4 +52,4 @@ PRESETS = {
     "best": TrainingSettings(iterations=4, shifts=25, corrector_folds=5),
 }
 
-DEFAULT_REFINEMENTS = 2
+DEFAULT_REFINEMENTS = 1

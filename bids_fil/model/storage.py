@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,9 +14,17 @@ from bids_fil.files import PathLike, open_input
 from bids_fil.image.grid import Array
 from bids_fil.model.arrays import unpack_arrays
 from bids_fil.model.learned import Learned
-from bids_fil.model.manifest import FORMAT_VERSION, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE, Manifest
+from bids_fil.model.manifest import (
+    CONTEXT_FILE,
+    FORMAT_VERSION,
+    LEARNED_FILE,
+    MANIFEST_FILE,
+    TEMPLATE_FILE,
+    Manifest,
+)
 from bids_fil.model.model import Model
 from bids_fil.text import read_json
+from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
 
 Part = TypeVar("Part")
@@ -31,13 +40,16 @@ def load_model(directory: PathLike = BUNDLED) -> Model:
     with ThreadPoolExecutor(2) as pool:
         template = pool.submit(_read_part, folder / TEMPLATE_FILE, manifest, Template.from_arrays)
         learned = _read_part(folder / LEARNED_FILE, manifest, Learned.from_arrays)
+    network = (
+        _read_part(folder / CONTEXT_FILE, manifest, network_from) if CONTEXT_FILE in manifest.sha256 else None
+    )
     if len(learned.mirror) != len(manifest.lookup.regions) + 1:
         raise InputError(f"{folder / MANIFEST_FILE}: its regions are not those that were trained. {_WAY_OUT}")
     return Model(
         name=manifest.name,
         lookup=manifest.lookup,
         settings=manifest.settings,
-        template=template.result(),
+        template=replace(template.result(), network=network),
         learned=learned,
         training_digests=frozenset(manifest.training_digests),
         license=manifest.license,
@@ -55,7 +67,7 @@ def _read_manifest(path: Path) -> Manifest:
             f"{path}: the model has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Install a newer bids-fil."
         )
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path}: it states no format version of a bids-fil model. {_WAY_OUT}")
     try:
         return Manifest.model_validate(content)

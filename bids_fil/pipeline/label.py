@@ -12,12 +12,14 @@ from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.scan import Scan
 from bids_fil.model.model import Model
 from bids_fil.pipeline import quality
+from bids_fil.pipeline.evidence import find_evidence
 from bids_fil.pipeline.infer import infer
 from bids_fil.pipeline.native import fractions_on, labels_on
 from bids_fil.pipeline.prepare import Head, prepare
 from bids_fil.pipeline.progress import Progress, part_of, silent
 from bids_fil.pipeline.result import TISSUES, Labelling
 from bids_fil.tissue.classes import BRAIN, FLUID, GREY, WHITE, view
+from bids_fil.tissue.fit import classify
 
 _REPORTED_VIEW = view(GREY, WHITE, FLUID, BRAIN)  # TISSUES, and the brain mask
 _BASE_MEMORY = 2_400_000_000
@@ -42,21 +44,22 @@ def label_scans(
     """Classify the scans jointly, and label the voxels of the first."""
     # The kernels take all threads. Idle BLAS threads would spin beside them, and change its sums' order.
     with threadpool_limits(1, "blas"):
-        head = prepare(scans, model.template, progress=part_of(progress, 0, 0.4))
+        head = prepare(scans, model.template, progress=part_of(progress, 0, 0.25))
         return _label(head, model, refinements, corrected, progress)
 
 
 def _label(head: Head, model: Model, refinements: int, corrected: bool, progress: Progress) -> Labelling:
     scan, seen = head.scans[0], head.seen
-    fractions = head.fractions()
-    shares = fractions @ _REPORTED_VIEW
+    shares = classify(seen, head.template, head.fit, _REPORTED_VIEW)
     shares[seen.removed] = 0  # the template's guess at what was stripped is no measurement
     reported = fractions_on(scan.grid, seen.to_volume(shares))
-    evidence = head.evidence(fractions)
-    del fractions, shares
+    del shares
 
-    progress("encoding and decoding", 0.45)
+    progress("classifying in context", 0.3)
+    evidence = find_evidence(head)
+    progress("encoding and decoding", 0.5)
     found = infer(model.learned, model.template, evidence, refinements)
+    del evidence
     warp, inverse, guess = found.to_scan, found.to_template, found.on_scan
     positions, confidence = labels_on(scan.grid, guess)
 

@@ -8,10 +8,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bids_fil.fil.correct import Cases, Corrector, Describer, train_corrector
+from bids_fil.fil.correct import Corrector, Guess, train_corrector
 from bids_fil.fil.train import Hyperparameters, Trainer
 from bids_fil.image.grid import Array
-from bids_fil.image.resample import grid_points
+from bids_fil.image.resample import bounding_box, grid_points
 from bids_fil.image.sparse import SparseLabels
 from bids_fil.model.learned import Learned, patch_grid
 from bids_fil.model.lookup import LookupTable
@@ -24,8 +24,8 @@ from bids_fil.pipeline.samples import Samples, Warped
 from bids_fil.pipeline.workspace import Workspace, remembered, save_array
 
 _CORRECTOR_SCANS = 30
-_CORRECTOR_CASES = 2_000_000
-_CORRECTOR_STEPS = 20_000
+_CORRECTOR_STEPS = 1500
+_CASE_PARTS = ("tissue", "labels", "probability", "truth")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,29 +89,29 @@ class Lesson:
         if len(folds) < 2 or not self.settings.components:
             return None
         shown = [held_out[: _CORRECTOR_SCANS // len(folds)] for _, held_out in folds]
-        count = _CORRECTOR_CASES // sum(map(len, shown))
-        parts = []
+        cases, share = [], 0.75 / len(folds)
         for k, (rest, _) in enumerate(folds):
-            stage = part_of(
-                progress, k / (len(folds) + 0.3), (k + 1) / (len(folds) + 0.3), "finding errors to correct"
-            )
+            stage = part_of(progress, k * share, (k + 1) * share, "finding errors to correct")
             lesson = replace(self, members=rest, name=f"{self.name}-{k}")
             learned = lesson._patches(part_of(stage, 0, 0.7))
             for done, n in enumerate(shown[k]):
                 stage("", 0.7 + 0.3 * done / len(shown[k]))
-                path = self.space.folder / f"{lesson.name}-{n}.cases"
-                parts.append(remembered(path, partial(self._cases, learned, n, count)))
-        progress("training the corrector", len(folds) / (len(folds) + 0.3))
-        merged = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
-        truth = merged.pop("truth")
-        steps = min(_CORRECTOR_STEPS, len(truth) // 50)
-        return train_corrector(Cases(**merged), truth, learned.mirror, steps, self.settings.seed)
+                cases.append(lesson._case(learned, n))
+        report = partial(part_of(progress, 0.75, 1), "training the corrector")
+        return train_corrector(cases, learned.mirror, _CORRECTOR_STEPS, self.settings.seed, report)
 
-    def _cases(self, learned: Learned, n: int, count: int) -> dict[str, Array]:
-        evidence = self.space.evidence(n)
-        guess = infer(learned, self.space.template, evidence, DEFAULT_REFINEMENTS).on_scan
-        describe = Describer(evidence.tissue, guess)
-        voxels = np.sort(np.random.default_rng(n).permutation(describe.uncertain)[:count])
-        manual = self.space.examples[n].read_labels(self.lookup)
-        truth = SparseLabels.certain(manual.data, manual.grid).sample(grid_points(guess.grid, voxels))[0]
-        return {**vars(describe(voxels)), "truth": truth[:, 0]}
+    def _case(self, learned: Learned, n: int) -> tuple[Guess, Array]:
+        """Return a guess and its true labels, cropped to the guessed ones and mapped from disk."""
+        *paths, last = (self.space.folder / f"{self.name}-{n}.{part}.npy" for part in _CASE_PARTS)
+        if not last.exists():
+            evidence = self.space.evidence(n)
+            guess = infer(learned, self.space.template, evidence, DEFAULT_REFINEMENTS).on_scan
+            box = bounding_box(guess.labels.max(axis=-1) > 0, 1)
+            grid, manual = guess.grid.crop(box), self.space.examples[n].read_labels(self.lookup)
+            truth = SparseLabels.certain(manual.data, manual.grid).sample(grid_points(grid))[0][:, 0]
+            for path, data in zip(
+                paths, (evidence.shares.data, guess.labels, guess.probability), strict=True
+            ):
+                save_array(path, data[box])
+            save_array(last, truth.reshape(grid.shape))
+        return Guess(*(np.load(path, mmap_mode="r") for path in paths)), np.load(last, mmap_mode="r")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
-from bids_fil.image.resample import grid_points, sample
+from bids_fil.image.resample import grid_points, sample, to_bytes
 from bids_fil.image.smooth import blur
 from bids_fil.image.sparse import SparseLabels
 
@@ -34,7 +34,7 @@ def fractions_on(grid: Grid, fractions: Volume) -> Array:
     averaged = Volume(blur(fractions.data, sigma), fractions.grid) if sigma.any() else fractions
     out = np.zeros((fractions.data.shape[-1], *grid.shape), np.uint8)
     for box, points in _blocks(grid, fractions.grid):
-        values = (sample(averaged, points) * np.float32(255) + np.float32(0.499)).astype(np.uint8)
+        values = to_bytes(sample(averaged, points))
         for channel, column in zip(out, values.T, strict=True):
             channel[box] = column.reshape(channel[box].shape)
     return out

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT, UNLABELLED
+from bids_fil.fil.layout import JACOBIAN_UNIT, UNLABELLED
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.kernel import kernel
 from bids_fil.image.resample import apply_matrix, grid_points, interpolate, matrix32, sample, within
@@ -12,7 +12,7 @@ from bids_fil.register.warp import Warp
 
 
 def warp_tissue(tissue: Volume, warp: Warp, grid: Grid) -> Array:
-    """Return fractions in `BRAIN_VIEW` as the patch model reads them: 8 bits, and the Jacobian last."""
+    """Take uint8 fractions in `BRAIN_VIEW` to the template, with the Jacobian as the last channel."""
     warp = warp.on_grid(grid)
     out = np.empty((*grid.shape, tissue.data.shape[-1]), np.uint8)
     to_subject = matrix32(tissue.grid.inverse @ warp.after)
@@ -30,7 +30,7 @@ def warp_labels(labels: Volume, warp: Warp, grid: Grid) -> Array:
 
 @kernel
 def _pull(
-    tissue: Floats, field: Floats, jacobian: Floats, to_world: Floats, to_subject: Floats, out: Array
+    tissue: Array, field: Floats, jacobian: Floats, to_world: Floats, to_subject: Floats, out: Array
 ) -> None:
     nx, ny, nz, channels = out.shape
     for i in prange(nx):
@@ -41,7 +41,7 @@ def _pull(
                 x, y, z = x + field[i, j, k, 0], y + field[i, j, k, 1], z + field[i, j, k, 2]
                 x, y, z = apply_matrix(to_subject, x, y, z)
                 interpolate(tissue, x, y, z, seen, 0)
-                unit = np.float32(FRACTION_UNIT if within(tissue.shape, x, y, z) else 0)
+                unit = np.float32(1 if within(tissue.shape, x, y, z) else 0)
                 for c in range(channels - 1):
                     out[i, j, k, c] = seen[c] * unit + np.float32(0.499)
                 out[i, j, k, channels - 1] = min(max(jacobian[i, j, k] * JACOBIAN_UNIT + 0.5, 1), 255)

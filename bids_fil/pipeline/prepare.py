@@ -17,7 +17,7 @@ from bids_fil.register.affine import Placement
 from bids_fil.register.rigid import align_rigid
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.bias import SPACING
-from bids_fil.tissue.classes import BRAIN_VIEW, Tissue
+from bids_fil.tissue.classes import Tissue
 from bids_fil.tissue.fit import Fit, classify, fit_head, place
 from bids_fil.tissue.intensity import Intensities, normalise
 from bids_fil.tissue.mixture import Mixture
@@ -27,14 +27,6 @@ from bids_fil.version import __version__
 
 _FIELD_STEP = np.float32(1 / 64)  # mm
 _ALIGNED = 0.6  # mm, at the corners of the field of view
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """All of a head that its labels are made from."""
-
-    tissue: Volume  # fractions in BRAIN_VIEW
-    warp: Warp  # from the template's world to the scan's
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +48,6 @@ class Head:
     def fractions(self) -> Floats:
         """Return a row of class fractions for each voxel of ``seen``."""
         return classify(self.seen, self.template, self.fit, np.eye(len(Tissue), dtype=np.float32))
-
-    def evidence(self, fractions: Floats) -> Evidence:
-        return Evidence(self.seen.to_volume(fractions @ BRAIN_VIEW), self.fit.warp)
 
     def to_bytes(self) -> bytes:
         """Pack all that was estimated, for `prepare` to take up again."""
@@ -132,7 +121,7 @@ def _moved(scan: Intensities, motion: Affine) -> Intensities:
 def _key(scans: Sequence[Scan], template: Template) -> bytes:
     """A stored preparation is only a shortcut: one of another release is recomputed."""
     geometry = [np.round(scan.grid.affine, 4).tolist() for scan in scans]
-    return repr((__version__, template.fingerprint, [scan.digest for scan in scans], geometry)).encode()
+    return repr((__version__, template.classes_digest, [scan.digest for scan in scans], geometry)).encode()
 
 
 def _unpack(stored: bytes, key: bytes) -> dict[str, np.ndarray]:

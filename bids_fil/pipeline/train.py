@@ -21,11 +21,11 @@ from bids_fil.model.manifest import NAME_PATTERN
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
 from bids_fil.pipeline.agreement import dice_by_region
+from bids_fil.pipeline.evidence import Evidence
 from bids_fil.pipeline.examples import Example, split_by_person
 from bids_fil.pipeline.infer import infer
 from bids_fil.pipeline.learn import Lesson
 from bids_fil.pipeline.native import labels_on
-from bids_fil.pipeline.prepare import Evidence
 from bids_fil.pipeline.progress import Progress, part_of, silent
 from bids_fil.pipeline.workspace import Workspace, remembered
 from bids_fil.register.warp import Warp
@@ -130,7 +130,8 @@ def refine_template(space: Workspace, progress: Progress = silent) -> Template:
             subjects(), space.template, max(_OLD_TEMPLATE_SHARE * len(space.examples), 3)
         ).to_arrays()
 
-    return Template.from_arrays(remembered(space.folder / "template", compute))
+    refined = Template.from_arrays(remembered(space.folder / "template", compute))
+    return replace(refined, network=space.template.network)
 
 
 def _check(examples: Sequence[Example], lookup: LookupTable, progress: Progress) -> frozenset[str]:
@@ -164,6 +165,8 @@ def _prepare(
         if example.labels is not None:
             _check_reach(example.name, example.read_labels(lookup), evidence, patch_grid(settings.patch_size))
 
+    if not settings.tissue_network:
+        space = replace(space, template=replace(space.template, network=None))
     share = 0.4 if settings.learn_template else 1
     _for_each(len(space.examples), fit, "classifying and registering", part_of(progress, 0, share))
     if settings.learn_template:
@@ -188,7 +191,7 @@ def _for_each(count: int, work: Callable[[int], None], stage: str, progress: Pro
 def _check_reach(name: str, manual: Volume, evidence: Evidence, grid: Grid) -> None:
     """Refuse labels that lie where a model has no patches or no tissue, and so could never give them."""
     points = grid_points(manual.grid, np.flatnonzero(manual.data))
-    has_tissue = sample(Volume(evidence.tissue.data[..., -1], evidence.tissue.grid), points) > 0.5
+    has_tissue = sample(Volume(evidence.tissue.data[..., -1], evidence.tissue.grid), points) > 127
     has_patch = sample(Volume(np.ones(grid.shape, np.float32), grid), evidence.warp.inverse()(points)) > 0
     if (lost := 1 - np.mean(has_tissue & has_patch)) > _MOST_OUT_OF_REACH:
         raise InputError(

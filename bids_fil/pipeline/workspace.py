@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_fil.fil.layout import FRACTION_UNIT
 from bids_fil.files import write_atomic
 from bids_fil.image.grid import Array, Grid, Volume
 from bids_fil.model.arrays import pack_arrays, unpack_arrays
+from bids_fil.pipeline.evidence import Evidence, find_evidence
 from bids_fil.pipeline.examples import Example
-from bids_fil.pipeline.prepare import Evidence, Head, prepare
+from bids_fil.pipeline.prepare import Head, prepare
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.template import Template
 
@@ -50,7 +50,7 @@ class Workspace:
 
     def head(self, n: int) -> Head:
         """Fit the tissue model, unless this folder or the participant level holds the result."""
-        example, own = self.examples[n], self.folder / f"{n}.fit"
+        example, own = self.examples[n], self.root / self.template.classes_digest[:12] / f"{n}.fit"
         known = next((path for path in (own, example.preparation) if path and path.is_file()), None)
         head = prepare(example.read_scans(), self.template, known.read_bytes() if known else b"")
         if known != own:
@@ -59,17 +59,15 @@ class Workspace:
 
     def evidence(self, n: int) -> Evidence:
         def classify() -> dict[str, Array]:
-            head = self.head(n)
-            found = head.evidence(head.fractions())
+            found = find_evidence(self.head(n))
             return {
-                "fractions": np.rint(found.tissue.data * FRACTION_UNIT).astype(np.uint8),
-                "grid": found.tissue.grid.affine,
+                "shares": found.shares.data,
+                "grid": found.shares.grid.affine,
                 "field": found.warp.field.data,
                 "affine": found.warp.after,
             }
 
-        arrays = remembered(self.folder / f"{n}.evidence", classify)
-        fractions = arrays["fractions"] * np.float32(1 / FRACTION_UNIT)
-        tissue = Volume(fractions, Grid(fractions.shape[:3], arrays["grid"]))
+        arrays = remembered(self.folder / f"{n}.shares", classify)
+        shares = Volume(arrays["shares"], Grid(arrays["shares"].shape[:3], arrays["grid"]))
         warp = Warp(Volume(arrays["field"], self.template.coarse.grid), np.eye(4), arrays["affine"])
-        return Evidence(tissue, warp)
+        return Evidence(shares, warp)

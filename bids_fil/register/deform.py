@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from bids_fil.image.grid import Floats, Volume
+from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.kernel import Number, inline, kernel
-from bids_fil.image.resample import apply_matrix, interpolate, matrix32, within
+from bids_fil.image.resample import apply_matrix, full_scale, interpolate, matrix32, within
 from bids_fil.image.smooth import blur
 from bids_fil.image.vector import LANES, add_product, load, minus, repeat, store, sum_lanes
 from bids_fil.register.warp import Warp
@@ -33,6 +33,7 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
 
     Both volumes hold the same fractions, in a multiple of four channels. The last channel is a weight:
     constant in the template; 1 where the subject has data and 0 elsewhere, as are its fractions.
+    The subject's may be uint8, in 255ths.
 
     The squared difference is descended by moving the template, as in the generative model, so the
     force follows the template's gradient alone. Following the subject's would squeeze out whatever
@@ -44,9 +45,10 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
     to_subject = matrix32(subject.grid.inverse @ warp.after)
     curvature = np.zeros(template.grid.shape, np.float32)
     _curvature(template.data, spacing, curvature)
+    unit = 1 / full_scale(subject.data)
     force, step = np.empty_like(field), np.empty_like(field)
     for _ in range(schedule.steps):
-        _force(template.data, curvature, spacing, subject.data, field, to_world, to_subject, force)
+        _force(template.data, curvature, spacing, subject.data, unit, field, to_world, to_subject, force)
         blur(force, schedule.fluid / spacing, step)
         _compose(field, step, spacing, np.float32(schedule.damping))
         blur(step, schedule.elastic / spacing, field)
@@ -86,7 +88,8 @@ def _force(
     template: Floats,
     curvature: Floats,
     spacing: Floats,
-    subject: Floats,
+    subject: Array,
+    unit: Number,
     field: Floats,
     to_world: Floats,
     to_subject: Floats,
@@ -94,7 +97,8 @@ def _force(
 ) -> None:
     """Write the descent direction, and in the fourth channel the curvature where the subject has data."""
     nx, ny, nz, channels = template.shape
-    sx, sy, sz = np.float32(0.5) / spacing[0], np.float32(0.5) / spacing[1], np.float32(0.5) / spacing[2]
+    half = np.float32(0.5) * unit
+    sx, sy, sz = half / spacing[0], half / spacing[1], half / spacing[2]
     shifts, flat, result = field.reshape(-1, LANES), curvature.reshape(-1), out.reshape(-1, LANES)
     for i in prange(nx):
         seen = np.empty(channels, np.float32)
@@ -122,7 +126,7 @@ def _force(
                         add_product(fz, excess, dz),
                     )
                 result[n, 0], result[n, 1] = -sx * sum_lanes(fx), -sy * sum_lanes(fy)
-                result[n, 2], result[n, 3] = -sz * sum_lanes(fz), weight * flat[n]
+                result[n, 2], result[n, 3] = -sz * sum_lanes(fz), unit * weight * flat[n]
 
 
 @kernel

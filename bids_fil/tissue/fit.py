@@ -26,8 +26,8 @@ _CHUNK = 1 << 17
 # Bone and air are one class: kept apart, they let the template grow until its scalp lies in the air.
 _PLACING_VIEW = view(GREY, WHITE, [T.VENTRICLE], [T.CSF], [T.BONE, T.AIR], [T.SOFT])
 # The chance that skull stripping leaves a voxel of each class in.
-_KEPT = np.array([*[0.999] * T.VENTRICLE, 0.98, 0.5, 0.1, 0.03, 0.03], np.float32)
-_FINAL_DOUBT = 0.02
+KEPT = np.array([*[0.999] * T.VENTRICLE, 0.98, 0.5, 0.1, 0.03, 0.03], np.float32)
+FINAL_DOUBT = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ _ROUNDS = (
     _Round(0.15, 6, 3, ((4, Schedule(30, 5, 2.5)),)),
     _Round(0.1, 6, 1, ((4, Schedule(15, 5, 2.0)), (2, Schedule(12, 3, 1.15)))),
     _Round(0.05, 6, 0.1, ((2, Schedule(18, 3, 1.15)),)),
-    _Round(_FINAL_DOUBT, 6, 0.02, ()),
+    _Round(FINAL_DOUBT, 6, 0.02, ()),
 )
 
 
@@ -98,20 +98,18 @@ class Estimator:
         # The golden ratio spreads the sample evenly, whatever the length of the grid's rows.
         count = min(_SAMPLES, len(present))
         rows = np.unique(present[(np.arange(count) * 0.6180339887498949 % 1 * len(present)).astype(int)])
-        self.seen = replace(
-            seen, voxels=seen.voxels[rows], values=seen.values[rows], removed=seen.removed[rows]
-        )
+        self.seen = seen.only(rows)
         self.template = template
         self.bias = BiasModel(seen.grid, self.seen.points)
 
     def start(self, warp: Warp) -> Fit:
-        prior = _prior(self.seen, slice(None), self.template, warp.inverse(), 0)
+        prior = prior_at(self.seen, slice(None), self.template, warp.inverse(), 0)
         gains = (self.bias.flat(),) * self.seen.values.shape[1]
         return Fit(warp, Mixture.start(self.seen.values, prior), gains)
 
     def update(self, fit: Fit, doubt: float, updates: int, tie: float) -> Fit:
         seen = self.seen
-        prior = _prior(seen, slice(None), self.template, fit.warp.inverse(), doubt)
+        prior = prior_at(seen, slice(None), self.template, fit.warp.inverse(), doubt)
         for _ in range(updates):
             values, mixture = fit.corrected(seen.values, seen.points), fit.mixture
             for _ in range(2):
@@ -129,7 +127,7 @@ class Estimator:
 
 
 def classify(
-    seen: Observation, template: Template, fit: Fit, matrix: Floats, doubt: float = _FINAL_DOUBT
+    seen: Observation, template: Template, fit: Fit, matrix: Floats, doubt: float = FINAL_DOUBT
 ) -> Floats:
     """Return each observed voxel's expected class fractions, summed by a view of the classes."""
     values, inverse = fit.corrected(seen.values, seen.points), fit.warp.inverse()
@@ -138,7 +136,7 @@ def classify(
         out = np.empty((len(values), table.shape[1]), np.float32)
         for start in range(0, len(values), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            prior = _prior(seen, rows, template, inverse, doubt)
+            prior = prior_at(seen, rows, template, inverse, doubt)
             out[rows] = fit.mixture.expect(values[rows], prior, table, seen.trust)
         return out
 
@@ -154,10 +152,10 @@ def classify(
     return expect(values, FRACTIONS @ matrix)
 
 
-def _prior(seen: Observation, rows: slice, template: Template, to_template: Warp, doubt: float) -> Floats:
+def prior_at(seen: Observation, rows: slice, template: Template, to_template: Warp, doubt: float) -> Floats:
     points = to_template(seen.points[rows])
     out = np.empty((len(points), len(Tissue)), np.float32)
-    chances = np.stack([_KEPT, 1 - _KEPT]) if seen.stripped else np.ones((2, len(Tissue)), np.float32)
+    chances = np.stack([KEPT, 1 - KEPT]) if seen.stripped else np.ones((2, len(Tissue)), np.float32)
     to_sharp, to_wide = matrix32(GRID.inverse), matrix32(template.wide.grid.inverse)
     _blend(
         template.data, to_sharp, template.wide.data, to_wide, points, doubt, chances, seen.removed[rows], out

@@ -112,7 +112,7 @@ class Mixture:
         for material, white in _RESEMBLES.items():
             means[material] = white * means[T.WHITE] + (1 - white) * means[T.CORTEX]
             variances[material] = variances[T.CORTEX]
-        return cls(means, _bounded(variances, means), _weights(np.ones(len(_PURE))))
+        return cls(means, _bounded(variances, means), class_weights())
 
     @property
     def component_means(self) -> Array:
@@ -161,7 +161,7 @@ class Mixture:
         for group in [list(GREY), list(WHITE)]:
             scatter[group], size[group] = scatter[group].sum(axis=0), size[group].sum(axis=0)
         variances = np.maximum((scatter + 5 * self.variances) / (size + 5), _SMALLEST_VARIANCE)
-        return Mixture(means, _bounded(variances, means), _weights(counted + 20))
+        return Mixture(means, _bounded(variances, means), class_weights(counted + 20))
 
     def _terms(self, trust: Array) -> Floats:
         """(components, channels, 4): mean, factor of the squared distance, log height, and weight."""
@@ -171,7 +171,9 @@ class Mixture:
         return np.stack(np.broadcast_arrays(*terms), axis=-1).astype(np.float32, order="C")
 
 
-def _weights(counts: Array) -> Array:
+def class_weights(counts: Array | float = 1) -> Array:
+    """Return each pure component's share of its class, from the voxels that they explain."""
+    counts = np.broadcast_to(counts, len(_PURE))
     classes = _PRIORS[: len(_PURE), 0]
     weights = counts / np.bincount(classes, counts)[classes]
     weights[classes == T.CSF] = 1 - _MENINGES, _MENINGES

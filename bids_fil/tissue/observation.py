@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,9 +36,10 @@ class Observation:
 
     @property
     def trust(self) -> Array:
-        """A thick voxel is seen by several working voxels, but must not outvote a sharper channel in each."""
-        width = np.sqrt(1 + 4 * self.blurs**2).prod(axis=1)
-        return width.min() / width
+        return trust_of(self.blurs)
+
+    def only(self, rows: Array) -> Observation:
+        return replace(self, voxels=self.voxels[rows], values=self.values[rows], removed=self.removed[rows])
 
     def every_second(self) -> Observation:
         """Return the voxels of every second plane along each axis."""
@@ -61,6 +62,12 @@ class Observation:
             whole_row = np.dtype((np.void, rows[0].nbytes))  # scatters several times faster
             dense.view(whole_row)[:, 0][self.voxels] = np.ascontiguousarray(rows).view(whole_row)[:, 0]
         return Volume(dense.reshape(*self.grid.shape, *rows.shape[1:]), self.grid)
+
+
+def trust_of(blurs: Array) -> Array:
+    """A thick voxel is seen by several working voxels, but must not outvote a sharper channel in each."""
+    width = np.sqrt(1 + 4 * blurs**2).prod(axis=1)
+    return width.min() / width
 
 
 def observe(scans: Sequence[Intensities], affine: Affine, template: Template) -> Observation:

@@ -12,6 +12,7 @@ import numpy as np
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.resample import grid_points, halve, sample
 from bids_fil.image.smooth import smooth
+from bids_fil.network.network import Network
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import INTRACRANIAL, OUTSIDE, T, Tissue, view
 
@@ -27,9 +28,10 @@ _SHARED_OUT = (OUTSIDE, (T.WHITE, T.STEM, T.STRIATUM, T.THALAMUS, T.PALLIDUM))
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """``data`` is uint8 of shape (*GRID.shape, classes)."""
+    """``data`` is uint8 of shape (*GRID.shape, classes). The network is that of `tissue.context`."""
 
     data: Array
+    network: Network | None = None
     _views: dict[tuple[bytes, int], Volume] = field(default_factory=dict, repr=False)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -49,8 +51,15 @@ class Template:
         return Volume(self.data, GRID)
 
     @cached_property
-    def fingerprint(self) -> str:
+    def classes_digest(self) -> str:
         return hashlib.sha256(self.data[: len(self.data) // 2].data).hexdigest()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        if self.network is None:
+            return self.classes_digest
+        parts = [self.classes_digest.encode(), *(part.tobytes() for part in vars(self.network).values())]
+        return hashlib.sha256(b"".join(parts)).hexdigest()
 
     @cached_property
     def coarse(self) -> Volume:

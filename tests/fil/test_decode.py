@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from bids_fil.fil.decode import decode, reconstruct
+from bids_fil.image.sparse import CANDIDATES
 from tests.numerics import assert_likeliest, centred
 from tests.patch_models import MIRROR, TISSUES, boxes, random_layout, random_model, read_bases
 
@@ -50,4 +51,42 @@ def test_decoding_keeps_the_likeliest_labels_and_is_background_between_patches(m
 
     found = decode(model, latents, MIRROR, centred(shape))
 
-    assert_likeliest(found.labels, found.probability, expected)
+    assert_likeliest(found.labels, found.probability, expected, 0.003)
+
+
+SHIFTS = np.array([(1, -1, 0), (-1, 0, 1)])
+
+
+def moved(volume, shift, fill):
+    padded = np.empty((*np.add(volume.shape[:3], 2), volume.shape[3]))
+    padded[:] = fill
+    padded[1:-1, 1:-1, 1:-1] = volume
+    return np.roll(padded, shift, (0, 1, 2))[1:-1, 1:-1, 1:-1]
+
+
+def test_labels_of_shifted_patches_are_averaged(model, latents):
+    shape, background, parts = model.encoder.layout.shape, np.eye(len(MIRROR))[0], []
+    for shift, own in zip(SHIFTS, (latents, -latents), strict=True):
+        volume = np.tile(background, (*shape, 1))
+        paint(volume, model.labels, model.encoder, own, MIRROR)
+        parts.append(moved(volume, shift, background))
+    expected = np.mean(parts, axis=0)
+
+    found = decode(model, np.hstack([latents, -latents]), MIRROR, centred(shape), SHIFTS)
+
+    few = (np.concatenate(parts)[..., 1:] > 0).reshape(2, *shape, -1).any(axis=0).sum(axis=-1) <= CANDIDATES
+    assert few.mean() > 0.3
+    assert_likeliest(found.labels[few], found.probability[few], expected[few], 0.003)
+    # Where more labels compete than there are places, one may have lost the part that came first.
+    chosen = np.take_along_axis(expected, found.labels[..., :1].astype(int), -1)[..., 0]
+    assert (chosen > expected.max(axis=-1) - 0.003).mean() > 0.97
+
+
+def test_reconstructions_of_shifted_patches_are_averaged_where_there_are_any(model, latents):
+    tissue, parts = np.full((*model.encoder.layout.shape, TISSUES + 1), 7, np.float32), []
+    for shift, own in zip(SHIFTS, (latents, -latents), strict=True):
+        volume = np.full(tissue[..., :-1].shape, np.nan)
+        paint(volume, model.encoder.tissue, model.encoder, own, np.arange(TISSUES))
+        parts.append(moved(volume, shift, np.nan))
+    reconstruct(model.encoder, np.hstack([latents, -latents]), tissue, SHIFTS)
+    assert_allclose(tissue[..., :-1], np.ma.masked_invalid(parts).mean(axis=0).filled(7), atol=1e-4)

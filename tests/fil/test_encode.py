@@ -43,6 +43,14 @@ def test_a_mirror_image_swaps_the_latents_of_the_two_sides():
     assert_array_equal(encode(encoder, tissue[::-1]), encode(encoder, tissue)[:, ::-1])
 
 
+def test_shifting_the_patches_is_shifting_the_head_the_other_way():
+    encoder = random_model(random_layout(4, True)).encoder
+    tissue, shifts = random_tissue(encoder.layout.shape), np.array([(1, -1, 0), (-1, 0, 1)])
+    padded = np.pad(tissue, [(1, 1)] * 3 + [(0, 0)], "edge")
+    alone = [encode(encoder, np.roll(padded, -shift, (0, 1, 2))[1:-1, 1:-1, 1:-1].copy()) for shift in shifts]
+    assert_array_equal(encode(encoder, tissue, shifts), np.hstack(alone))
+
+
 def test_without_data_the_latents_stay_at_their_prior():
     encoder = random_model(random_layout(4, True)).encoder
     tissue = random_tissue(encoder.layout.shape)

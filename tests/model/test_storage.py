@@ -2,27 +2,32 @@ import hashlib
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from bids_fil.errors import InputError
+from bids_fil.image.sparse import CERTAIN
 from bids_fil.model import learned
 from bids_fil.model.arrays import pack_arrays, unpack_arrays
 from bids_fil.model.learned import Learned, patch_grid
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.manifest import FORMAT_VERSION, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE
+from bids_fil.model.manifest import CONTEXT_FILE, FORMAT_VERSION, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE
 from bids_fil.model.model import Model
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.model.storage import load_model
-from bids_fil.tissue import template
+from bids_fil.network.network import Network
+from bids_fil.tissue import context, template
 from bids_fil.tissue.classes import BRAIN_CLASSES, Tissue
 from bids_fil.tissue.template import Template
+from tests.guesses import scene
 from tests.numerics import centred
 from tests.patch_models import MIRROR, random_corrector, random_layout, random_model
 
 SMALL = centred((8, 6, 4))
+FILES = MANIFEST_FILE, TEMPLATE_FILE, CONTEXT_FILE, LEARNED_FILE
 
 
 @pytest.fixture
@@ -40,11 +45,12 @@ def symmetric_noise(shape, channels):
 def make_model(size=4, mirrored=True, most_latents=3, corrected=True):
     shape = patch_grid(size).shape
     patches = random_model(replace(random_layout(size, mirrored), shape=shape), most_latents)
+    network = Network.start(context.FEATURES, (1, 2), context.OUTPUTS, np.random.default_rng(0))
     return Model(
         name="mine",
         lookup=LookupTable.from_names({90 - n: f"région {n}" for n in range(1, len(MIRROR))}),
         settings=TrainingSettings(patch_size=size, components=most_latents),
-        template=Template(symmetric_noise(SMALL.shape, len(Tissue))),
+        template=Template(symmetric_noise(SMALL.shape, len(Tissue)), network),
         learned=Learned(patches, MIRROR, random_corrector() if corrected else None),
         training_digests=frozenset({"b", "a"}),
         license="CC0-1.0",
@@ -90,9 +96,21 @@ def test_a_model_survives_saving_and_loading(tmp_path, small_grids, kind):
         assert_array_equal(loaded.learned.to_arrays()[name], array, strict=True)
 
 
+def test_a_model_of_format_1_opens_whole_and_corrects_as_it_did(small_grids, tmp_path):
+    """The folder and the expected values come from the last release that wrote that format."""
+    old = load_model(Path(__file__).parent / "format1")
+    old.save(tmp_path)
+    for model in old, load_model(tmp_path):
+        assert model.fingerprint == "94dfcfa07e2ac060806c0bf57973ed052ccf8292811c308d2f158066eea3591a"
+        tissue, guess, truth = scene(1, 4)
+        model.learned.corrector.correct(tissue, guess)
+        assert (guess.labels[..., 0] != truth).sum() == pytest.approx(79, abs=1)
+        assert guess.probability[..., 0].mean() / CERTAIN == pytest.approx(0.97874, abs=1e-5)
+
+
 def test_saving_a_loaded_model_gives_the_same_bytes(folder, tmp_path):
     load_model(folder).save(tmp_path / "copy")
-    for name in MANIFEST_FILE, TEMPLATE_FILE, LEARNED_FILE:
+    for name in FILES:
         assert (tmp_path / "copy" / name).read_bytes() == (folder / name).read_bytes()
 
 
@@ -100,14 +118,15 @@ def test_the_fingerprint_follows_what_decides_the_labels_and_nothing_else(small_
     first = make_model()
     assert replace(first, name="other", description="").fingerprint == first.fingerprint
     others = [
-        replace(first, template=Template(first.template.data // 2)),
+        replace(first, template=Template(first.template.data // 2, first.template.network)),
+        replace(first, template=Template(first.template.data)),
         replace(first, lookup=LookupTable(regions=first.lookup.regions[::-1])),
         make_model(corrected=False),
     ]
-    assert len({some.fingerprint for some in [first, *others]}) == 4
+    assert len({some.fingerprint for some in [first, *others]}) == 5
 
 
-@pytest.mark.parametrize("name", [MANIFEST_FILE, TEMPLATE_FILE, LEARNED_FILE])
+@pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("fault", ["missing", "empty", "truncated", "damaged"])
 def test_a_broken_file_is_named(folder, name, fault):
     content = (folder / name).read_bytes()
@@ -158,6 +177,7 @@ MISFITS = {
     "short basis": lambda a: a.update({"labels.weights": a["labels.weights"][1:]}),
     "unknown label": lambda a: a["labels.classes"].put(0, len(MIRROR)),
     "unknown tissue": lambda a: a["tissue.classes"].put(0, BRAIN_CLASSES),
+    "few profiles": lambda a: a.update({"corrector.profiles": a["corrector.profiles"][1:]}),
     "unknown mirror": lambda a: a["mirror"].put(1, len(MIRROR)),
 }
 

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT, UNLABELLED
+from bids_fil.fil.layout import JACOBIAN_UNIT, UNLABELLED
 from bids_fil.image.grid import Volume
 from bids_fil.pipeline.normalise import warp_labels, warp_tissue
 from tests.numerics import OBLIQUE, centred, inside, pose, positions, smooth_noise, trilinear, warp_from
@@ -10,14 +10,14 @@ GRID = centred((12, 10, 14))
 WARP = warp_from(GRID, 0.5 * smooth_noise(GRID.shape, 3, 2), after=pose((0, 15, 5), (2, -1, 0), 1.1))
 POINTS = WARP(positions(GRID).reshape(-1, 3)).reshape(*GRID.shape, 3)
 SEEN = inside(OBLIQUE, POINTS)
-TISSUE = Volume(np.random.default_rng(0).random((*OBLIQUE.shape, 8), np.float32), OBLIQUE)
+TISSUE = Volume(np.random.default_rng(0).integers(256, size=(*OBLIQUE.shape, 8), dtype=np.uint8), OBLIQUE)
 
 
 def test_tissue_is_pulled_through_the_warp_and_is_missing_outside_the_scan():
     warped = warp_tissue(TISSUE, WARP, GRID)
     expected = trilinear(TISSUE.data[..., :-1], OBLIQUE, POINTS) * SEEN[..., None]
     assert 0.2 < SEEN.mean() < 0.8
-    assert_allclose(warped[..., :-1], expected * FRACTION_UNIT, atol=0.51)
+    assert_allclose(warped[..., :-1], expected, atol=0.51)
     assert_allclose(warped[..., -1], WARP.jacobian().data * JACOBIAN_UNIT, atol=0.51)
 
 

@@ -1,0 +1,1 @@
+"""A small convolutional network on sparse sets of voxels, and its training."""

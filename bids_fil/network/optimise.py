@@ -1,0 +1,66 @@
+"""Stochastic gradient descent for a `Network`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from bids_fil.image.grid import Floats
+from bids_fil.network.network import Network
+from bids_fil.network.nodes import Nodes
+
+_BATCH = 2  # exercises in a step, whatever the number of threads, so that results do not depend on it
+_RATE = 0.02
+_ADAM_RATE = 0.004  # of the biases and the head
+_MOMENTUM = 0.95
+_DECAY = 0.01
+_WARM_UP = 50  # steps
+
+
+@dataclass(frozen=True, eq=False)
+class Exercise:
+    nodes: Nodes
+    features: Floats
+    slope: Callable[[Floats], Floats]  # takes the network's outputs to the loss's gradient by them
+
+
+def optimise(
+    network: Network,
+    draw: Callable[[np.random.Generator], Exercise],
+    steps: int,
+    seed: int,
+    progress: Callable[[float], None],
+) -> None:
+    """Train in place. Kernels follow their orthogonalised momentum (Muon), the other weights Adam."""
+
+    def gradients(number: int) -> list[Floats]:
+        exercise = draw(np.random.default_rng([seed, number]))
+        return network.gradients(exercise.nodes, exercise.features, exercise.slope)
+
+    means, squares = ([np.zeros_like(part) for part in network.weights] for _ in range(2))
+    with ThreadPoolExecutor(min(numba.get_num_threads(), _BATCH), "", numba.set_num_threads, (1,)) as pool:
+        for step in range(steps):
+            progress(step / steps)
+            batch = list(pool.map(gradients, range(step * _BATCH, (step + 1) * _BATCH)))
+            pace = min((step + 1) / _WARM_UP, 1) * (1 - step / steps)
+            for part, mean, square, *parts in zip(network.weights, means, squares, *batch, strict=True):
+                gradient = np.sum(parts, axis=0)
+                mean += (1 - _MOMENTUM) * (gradient - mean)
+                if part.ndim == 3:
+                    ahead = mean + (1 - _MOMENTUM) * (gradient - mean)
+                    part -= pace * _RATE * (_orthogonal(ahead) + _DECAY * part)
+                else:
+                    square += max(0.005, 1 / (step + 1)) * (gradient**2 - square)
+                    part -= pace * _ADAM_RATE * mean / (np.sqrt(square) + 1e-8)
+
+
+def _orthogonal(kernel: Floats) -> Floats:
+    """Set the singular values to one, but for those that are negligible beside the largest."""
+    matrix = kernel.reshape(-1, kernel.shape[-1])
+    values, axes = np.linalg.eigh(matrix.T.astype(np.float64) @ matrix)
+    whiten = axes / np.sqrt(np.abs(values) + 1e-5 * values[-1] + 1e-30) @ axes.T
+    return (matrix @ whiten).astype(np.float32).reshape(kernel.shape)
