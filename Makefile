@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet $(PINS:%=--constraint %) --edita
 PIN := uv pip compile --quiet --universal --python-version 3.11 --custom-compile-command "make pins" pyproject.toml
 SCRIPTS := .ci/run $(wildcard .ci/*.sh container/*.sh examples/slurm/*)
 
-.PHONY: demo test lint pins
+.PHONY: demo test test-slow lint pins
 
 # Simulate one subject, label it, and compare the labels with the true ones.
 demo: $(VENV)/has-app
@@ -20,6 +20,9 @@ demo: $(VENV)/has-app
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -m slow $(PYTEST_ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ launch() {
 
 bosh validate "$repo/descriptor.json"
 bids-fil-simulate raw --subjects 1 "${coarse[@]}"
-launch participant '"SubjectLabel": ["01"]'
+launch participant '"SubjectLabel": ["01"], "Refinements": 0'
 expect_labelled labels
 launch group '"Reference": "raw/derivatives/truth"'
 expect_files labels/group.html labels/group/{volumes,quality,accuracy}.tsv

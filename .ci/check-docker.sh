@@ -23,7 +23,7 @@ bids_fil() {
 }
 
 echo "Both levels, with the image's own kernels and a quota of one core:"
-bids_fil labels --cpus 1 "$image" /raw /out participant
+bids_fil labels --cpus 1 "$image" /raw /out participant --refinements 0
 expect_labelled labels
 expect_line log "Threads for each: 1."
 expect_no_line log "Compiling kernels"

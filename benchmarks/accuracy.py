@@ -37,7 +37,7 @@ def guesses(
         learned.corrector.correct(evidence.shares, guess)
     yield ALL, guess
     if ablate:
-        yield "no refinement", infer(learned, template, evidence, 0).on_scan
+        yield "no refinement", infer(learned, template, find_evidence(head, refine=False), 0).on_scan
         yield "no shifts", infer(learned, template, evidence, DEFAULT_REFINEMENTS, NO_SHIFT[None]).on_scan
         plain = find_evidence(replace(head, template=replace(template, network=None)))
         yield "no tissue network", infer(learned, template, plain, DEFAULT_REFINEMENTS).on_scan

@@ -86,7 +86,7 @@ def write_dataset(root, *files):
     return root
 
 
-def fake_labelling(scans, model=None, *, refinements=2, corrected=False, progress=silent):
+def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progress=silent):
     """Stands in for ``pipeline.label.label_scans``."""
     model, scan = model or fake_model(), scans[0]
     progress("Classifying", 0.0)

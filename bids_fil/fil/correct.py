@@ -24,6 +24,7 @@ TISSUES = 8
 FEATURES = 3 * TISSUES + 8
 _LEAST = int(0.002 * CERTAIN)  # a less likely label is no candidate
 _DILATIONS = (1, 2, 4, 2, 1, 1)
+_TRUST = 0.6  # of the learned scores; in full they are as accurate, but follow the noise of each scan
 _PIECE = 28  # voxels along each edge of an exercise
 _PROFILE_LEVELS = 4  # rounds profiles, so that like regions look the same
 
@@ -124,6 +125,7 @@ def train_corrector(
         )
 
     optimise(corrector.network, draw, steps, seed, progress)
+    corrector.network.head[:] *= _TRUST
     return corrector
 
 

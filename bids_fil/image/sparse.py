@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,13 +56,9 @@ class SparseLabels:
         return labels, probability
 
 
-def mean_candidates(votes: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """Average several results of `SparseLabels.sample` for the same points."""
-    if len(votes) == 1:
-        return votes[0]
-    labels, probability = np.zeros((2, *votes[0][0].shape), np.uint16)
-    _mean(np.array([vote[0] for vote in votes]), np.array([vote[1] for vote in votes]), labels, probability)
-    return labels, probability
+def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], share: float) -> None:
+    """Move ``mean`` by ``share`` towards ``new``. Both come from `SparseLabels.sample` at the same points."""
+    _blend(*mean, *new, share)
 
 
 @inline
@@ -128,15 +123,17 @@ def _vote(
 
 
 @kernel
-def _mean(labels: Array, probability: Array, out_labels: Array, out_probability: Array) -> None:
-    votes, points, _ = labels.shape
-    for block in prange((points + _BLOCK - 1) // _BLOCK):
-        seen, totals = np.empty(votes * CANDIDATES, np.uint16), np.empty(votes * CANDIDATES, np.float32)
-        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, points)):
+def _blend(
+    labels: Array, probability: Array, new_labels: Array, new_probability: Array, share: float
+) -> None:
+    old, new = np.float32((1 - share) / CERTAIN), np.float32(share / CERTAIN)
+    for block in prange((len(labels) + _BLOCK - 1) // _BLOCK):
+        seen, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
+        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(labels))):
             count = 0
-            for vote in range(votes):
-                for rank in range(CANDIDATES):
-                    mass = probability[vote, n, rank]
-                    if mass > 0:
-                        count = _tally(seen, totals, count, labels[vote, n, rank], mass / (votes * CERTAIN))
-            keep_likeliest(seen, totals, count, out_labels, out_probability, n)
+            for rank in range(CANDIDATES):
+                if probability[n, rank]:
+                    count = _tally(seen, totals, count, labels[n, rank], old * probability[n, rank])
+                if new_probability[n, rank]:
+                    count = _tally(seen, totals, count, new_labels[n, rank], new * new_probability[n, rank])
+            keep_likeliest(seen, totals, count, labels, probability, n)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numba
 import numpy as np
@@ -17,8 +18,8 @@ from bids_fil.network.nodes import STENCIL, Nodes
 
 _TAPS = len(STENCIL)
 _NO_BIAS = np.zeros(WIDE, np.float32)
-_SLAB = 400_000  # nodes at a time, which bounds the memory
-_CHUNK = 1 << 14
+_SLAB = 150_000  # nodes at a time, which bounds the memory
+_CHUNK = 1 << 13
 _CACHE_LINE = 64  # bytes
 
 
@@ -63,39 +64,53 @@ class Network:
     def __call__(self, nodes: Nodes, describe: Callable[[slice], Floats]) -> Floats:
         """Return a row of outputs for each node. ``describe`` gives the features of a range of nodes."""
         out, starts = np.empty((len(nodes), self.head.shape[1]), np.float32), nodes.plane_starts
-        planes = len(nodes.counts)
-        # The planes are swept in slabs. Each layer's input runs ahead of its output by its dilation.
+        planes, layers = len(nodes.counts), len(self.dilations)
+        # The planes are swept in slabs. Each layer's input runs ahead of its output by its dilation,
+        # in a ring that holds only the planes that are still needed.
         leads = np.cumsum([0, *self.dilations[::-1]])[::-1]
-        cuts = np.unique([*np.searchsorted(starts, range(_SLAB, len(nodes), _SLAB)), planes])
-        fronts = np.array([0 * leads, *(np.minimum(cut + leads, planes) for cut in cuts)])
-        backs = np.maximum(fronts[:, 1:] - self.dilations, 0)  # the first planes that each layer still needs
-        most = (starts[fronts[1:, 0]] - starts[backs[:-1].min(axis=1)]).max()
-        rooms = [_empty((most + 1) * width) for width in (self.first.shape[1], WIDE, WIDE)]
-        kept = [np.empty((0, kernel.shape[1]), np.float32) for kernel in (self.first, *self.hidden)]
-        with ThreadPoolExecutor(numba.get_num_threads()) as pool:
-            for n in range(len(cuts)):
-                slab, first = nodes.planes(backs[n].min(), fronts[n + 1, 0]), starts[backs[n].min()]
-                begin, end = starts[fronts[n : n + 2]] - first
-                active = _rows(len(slab), self.first.shape[1], rooms[0])
-                for rows in _chunks(begin[0], end[0]):
-                    active[rows] = describe(slice(first + rows.start, first + rows.stop))
-                for layer, neighbours in enumerate(self._links(slab, pool.map)):
-                    below, active = active, _rows(len(slab), WIDE, rooms[1 + layer % 2])
-                    below[begin[layer] - len(kept[layer]) : begin[layer]] = kept[layer]
-                    kept[layer] = below[starts[backs[n + 1, layer]] - first : end[layer]].copy()
-                    forward = partial(self._forward, layer, below, neighbours, active)
-                    list(pool.map(forward, _chunks(begin[layer + 1], end[layer + 1])))
-                np.matmul(
-                    active[begin[-1] : end[-1]], self.head, out=out[first + begin[-1] : first + end[-1]]
-                )
+        cuts = np.unique(
+            [*range(-leads[0], 0, 4), *np.searchsorted(starts, range(0, len(nodes), _SLAB)), planes]
+        )
+        fronts = (cuts[:, None] + leads).clip(0, planes)
+        ends, needed = starts[fronts], starts[np.maximum(fronts[:, 1:] - self.dilations, 0)]
+        capacities = np.maximum((ends[1:, :-1] - needed[:-1]).max(axis=0), 1)
+        kernels = [self._kernel(layer) for layer in range(layers)]
+        rings = [_rows(size, kernel.shape[1]) for size, kernel in zip(capacities, kernels, strict=True)]
+
+        def chunks(slab: int, layer: int) -> list[slice]:
+            return _chunks(ends[slab, layer], ends[slab + 1, layer], [*capacities, len(nodes) + 1][layer])
+
+        def features(slab: int) -> list[tuple[slice, Floats]]:
+            return [(rows, describe(rows)) for rows in chunks(slab, 0)] if slab + 1 < len(ends) else []
+
+        def forward(layer: int, rows: slice) -> None:
+            top = layer == layers - 1
+            active = _empty(rows.stop - rows.start, WIDE) if top else _within(rings[layer + 1], rows)
+            neighbours = nodes.neighbours(int(self.dilations[layer]), rows, capacities[layer])
+            convolve(rings[layer], neighbours, kernels[layer], self.biases[layer], active, active)
+            if top:
+                np.matmul(active, self.head, out=out[rows])
+
+        with ThreadPoolExecutor(numba.get_num_threads(), "", numba.set_num_threads, (1,)) as pool:
+            ahead = pool.submit(features, 0)
+            for slab in range(len(ends) - 1):
+                for rows, described in ahead.result():
+                    _within(rings[0], rows)[:] = described
+                ahead = pool.submit(features, slab + 1)
+                for layer in range(layers):
+                    list(pool.map(partial(forward, layer), chunks(slab, layer + 1)))
         return out
 
     def gradients(self, nodes: Nodes, features: Floats, slope: Callable[[Floats], Floats]) -> list[Floats]:
         """Return a loss's gradient by `weights`. ``slope`` takes the outputs to its gradient by them."""
-        active, links = [_padded(features)], self._links(nodes)
+        if not len(nodes):
+            return [np.zeros_like(part) for part in self.weights]
+        dilations = self.dilations.tolist()
+        tables = {d: nodes.neighbours(d, slice(0, len(nodes)), len(nodes)) for d in set(dilations)}
+        active, links = [_padded(features)], [tables[dilation] for dilation in dilations]
         for layer, neighbours in enumerate(links):
             active.append(_rows(len(nodes), WIDE))
-            self._forward(layer, active[-2], neighbours, active[-1], slice(None))
+            convolve(active[-2], neighbours, self._kernel(layer), self.biases[layer], active[-1], active[-1])
         top = active.pop()[:-1]
         by_outputs = slope(top @ self.head)
         by_layer = _rows(len(nodes), WIDE)
@@ -112,23 +127,22 @@ class Network:
                 convolve(above, links[layer], backwards, _NO_BIAS, below, by_layer)
         return [*by_kernels[::-1], np.array(by_biases[::-1]), top.T @ by_outputs]
 
-    def _links(self, nodes: Nodes, each: Callable[..., Iterator[Array]] = map) -> list[Array]:
-        distinct = set(self.dilations.tolist())
-        tables = dict(zip(distinct, each(nodes.neighbours, distinct), strict=True))
-        return [tables[dilation] for dilation in self.dilations.tolist()]
-
     def _kernel(self, layer: int) -> Floats:
         kernel = _aligned(self.weights[layer])
         if layer:
             kernel[_TAPS // 2] += np.eye(WIDE, dtype=np.float32)
         return kernel
 
-    def _forward(self, layer: int, active: Floats, neighbours: Array, out: Floats, rows: slice) -> None:
-        convolve(active, neighbours[rows], self._kernel(layer), self.biases[layer], out[rows], out[rows])
+
+def _chunks(start: int, stop: int, capacity: int) -> list[slice]:
+    """Cut a range into pieces, none of which passes the end of a ring."""
+    cuts = sorted({*range(start, stop, _CHUNK), *range(start + -start % capacity, stop, capacity), stop})
+    return [slice(low, high) for low, high in pairwise(cuts)]
 
 
-def _chunks(start: int, stop: int) -> list[slice]:
-    return [slice(at, min(at + _CHUNK, stop)) for at in range(start, stop, _CHUNK)]
+def _within(ring: Floats, rows: slice) -> Floats:
+    start = rows.start % (len(ring) - 1)
+    return ring[start : start + rows.stop - rows.start]
 
 
 def _empty(*shape: int) -> Floats:
@@ -145,10 +159,9 @@ def _aligned(values: Floats) -> Floats:
     return out
 
 
-def _rows(nodes: int, channels: int, room: Floats | None = None) -> Floats:
+def _rows(nodes: int, channels: int) -> Floats:
     """Return a row for each node, and a row of zeros."""
-    size = (nodes + 1) * channels
-    out = (_empty(size) if room is None else room[:size]).reshape(-1, channels)
+    out = _empty(nodes + 1, channels)
     out[-1] = 0
     return out
 

@@ -8,15 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.image.grid import Array
-from bids_fil.image.kernel import serial
+from bids_fil.image.kernel import Number, inline, serial
+from bids_fil.image.sparse import CANDIDATES
 
 # A node, and its six neighbours. Reversing the rows negates them, which the gradient relies on.
 STENCIL = np.array([(-1, 0, 0), (0, -1, 0), (0, 0, -1), (0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)])
+MOST_IN_A_VOXEL = CANDIDATES
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Each voxel of a box holds any number of nodes. Only nodes of one name see each other."""
+    """Each voxel of a box holds a few nodes. Only nodes of one name see each other."""
 
     counts: Array  # uint8, of the box's shape: the nodes in each voxel
     names: Array  # uint16, for each node in the voxels' order; no two in a voxel are the same
@@ -30,35 +32,74 @@ class Nodes:
         return len(self.names)
 
     @cached_property
+    def starts(self) -> Array:
+        """The first node of each voxel, and the end of the last."""
+        starts = np.zeros(self.counts.size + 1, np.uint32)
+        np.cumsum(self.counts, dtype=np.uint32, out=starts[1:])
+        return starts
+
+    @property
     def plane_starts(self) -> Array:
         """The first node of each plane along the first axis, and the end of the last."""
-        return np.concatenate([[0], self.counts.sum(axis=(1, 2), dtype=np.int64).cumsum()])
+        return self.starts[:: self.counts[0].size].astype(np.int64)
 
-    def planes(self, low: int, high: int) -> Nodes:
-        return Nodes(self.counts[low:high], self.names[self.plane_starts[low] : self.plane_starts[high]])
+    def neighbours(self, dilation: int, rows: slice, capacity: int) -> Array:
+        """Return the indices under each row's dilated stencil, modulo ``capacity``; that itself for none.
 
-    def neighbours(self, dilation: int) -> Array:
-        """Return the (nodes, 7) indices under the dilated stencil; ``len(self)`` where there is none."""
-        out = np.full((len(self), len(STENCIL)), len(self), np.int32)
-        _link(self.counts, self.names, dilation, out)
+        No neighbour may be further than ``capacity`` from the first row.
+        """
+        out = np.empty((rows.stop - rows.start, len(STENCIL)), np.int32)
+        voxel = int(np.searchsorted(self.starts, np.uint32(rows.start), "right")) - 1
+        _link(
+            self.starts, self.names, self.counts.shape, dilation, voxel, int(rows.start), int(capacity), out
+        )
         return out
 
 
 @serial
-def _link(counts: Array, names: Array, dilation: int, out: Array) -> None:
-    nx, ny, nz = counts.shape
-    starts = np.zeros(counts.size + 1, np.uint32)
-    for voxel, count in enumerate(counts.reshape(-1)):
-        starts[voxel + 1] = starts[voxel] + count
-    for i in range(nx):
-        for j in range(ny):
-            for k in range(nz):
-                voxel = (i * ny + j) * nz + k
-                for own in range(starts[voxel], starts[voxel + 1]):
-                    out[own, 3] = own
-                    for axis, (position, stride) in enumerate(((i, ny * nz), (j, nz), (k, 1))):
-                        if position >= dilation:
-                            before = np.uint64(voxel - dilation * stride)
-                            for other in range(starts[before], starts[before + np.uint64(1)]):
-                                if names[other] == names[own]:
-                                    out[own, axis], out[other, 6 - axis] = other, own
+def _link(
+    starts: Array,
+    names: Array,
+    shape: tuple,
+    dilation: int,
+    voxel: int,
+    first: int,
+    capacity: int,
+    out: Array,
+) -> None:
+    nx, ny, nz = shape
+    i, j, k = voxel // (ny * nz), voxel // nz % ny, voxel % nz
+    base, last = first - first % capacity, np.uint64(max(len(names) - 1, 0))
+    for n in range(len(out)):
+        while starts[np.uint64(voxel + 1)] <= first + n:
+            voxel, k = voxel + 1, k + 1
+            if k == nz:
+                i, j, k = (i + 1, 0, 0) if j + 1 == ny else (i, j + 1, 0)
+        name = names[np.uint64(first + n)]
+        out[n, 3] = _wrap(first + n - base, capacity)
+        for axis, (at, size, stride) in enumerate(((i, nx, ny * nz), (j, ny, nz), (k, nz, 1))):
+            before = _find(starts, names, last, voxel - dilation * stride, name) if at >= dilation else -1
+            after = (
+                _find(starts, names, last, voxel + dilation * stride, name) if at + dilation < size else -1
+            )
+            out[n, axis] = capacity if before < 0 else _wrap(before - base, capacity)
+            out[n, 6 - axis] = capacity if after < 0 else _wrap(after - base, capacity)
+
+
+@inline
+def _find(starts: Array, names: Array, last: Number, voxel: int, name: int) -> Number:
+    """A loop of fixed length has no branches to mispredict."""
+    start, end, found = (
+        np.uint64(starts[np.uint64(voxel)]),
+        np.uint64(starts[np.uint64(voxel + 1)]),
+        np.int64(-1),
+    )
+    for rank in range(MOST_IN_A_VOXEL):
+        other = start + np.uint64(rank)
+        found = np.int64(other) if (other < end) & (names[min(other, last)] == name) else found
+    return found
+
+
+@inline
+def _wrap(index: int, capacity: int) -> int:
+    return index + capacity * ((index < 0) - (index >= capacity))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from bids_fil.tissue.classes import BRAIN_CLASSES, BRAIN_VIEW
 from bids_fil.tissue.context import classify_in_context
 from bids_fil.tissue.fit import classify
 
-_PASSES = 2  # of the network and the registration: each works better after the other
 _REGISTER = Schedule(steps=20, fluid=3, elastic=1.15)
 
 
@@ -26,7 +24,7 @@ class Evidence:
     shares: Volume  # uint8 255ths of `context.OUTPUTS`; all 0 where there are no data
     warp: Warp  # from the template's world to the scan's
 
-    @cached_property
+    @property
     def tissue(self) -> Volume:
         """The shares in `BRAIN_VIEW`, where the fluid in sulci is outside the brain."""
         data = self.shares.data.copy()
@@ -36,14 +34,17 @@ class Evidence:
         return Volume(data, self.shares.grid)
 
 
-def find_evidence(head: Head) -> Evidence:
-    """Classify by the template's network and register, in turns. Without a network the mixture decides."""
+def find_evidence(head: Head, refine: bool = True) -> Evidence:
+    """Classify by the template's network and register, twice with ``refine``: each helps the other.
+
+    Without a network the mixture decides.
+    """
     seen, template, fit = head.seen, head.template, head.fit
     if template.network is None:
         shares = to_bytes(classify(seen, template, fit, BRAIN_VIEW))
         shares[:, BRAIN_CLASSES] = 0
         return Evidence(seen.to_volume(shares), fit.warp)
-    for _ in range(_PASSES):
+    for _ in range(2 if refine else 1):
         found = Evidence(seen.to_volume(classify_in_context(template.network, seen, template, fit)), fit.warp)
         coarse = smooth(halve(found.tissue), 0.6)
         np.divide(coarse.data, 255, out=coarse.data)

@@ -8,10 +8,10 @@ import numpy as np
 
 from bids_fil.fil.decode import decode, reconstruct
 from bids_fil.fil.encode import encode
-from bids_fil.image.grid import Array, Volume
+from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.resample import grid_points, resample
 from bids_fil.image.smooth import blur
-from bids_fil.image.sparse import SparseLabels, mean_candidates
+from bids_fil.image.sparse import SparseLabels, blend_candidates
 from bids_fil.model.learned import Learned
 from bids_fil.pipeline.evidence import Evidence
 from bids_fil.pipeline.normalise import warp_tissue
@@ -42,24 +42,37 @@ def infer(
     Each round registers the scan to its own reconstruction. Rounds and shifts err differently between
     gyri, so the result is the mean of all of them.
     """
+    found = _average_rounds(learned, template, evidence, refinements, turns)
+    if learned.corrector:
+        learned.corrector.correct(evidence.shares, found.on_scan)
+    return found
+
+
+def _average_rounds(
+    learned: Learned, template: Template, evidence: Evidence, refinements: int, turns: Array
+) -> Inference:
     encoder, grid = learned.patches.encoder, learned.grid
     tissue, warp = evidence.tissue, evidence.warp
     voxels = np.flatnonzero(tissue.data[..., -1])
-    points = grid_points(tissue.grid, voxels)
-    target = resample(template.seen_as(BRAIN_VIEW, 2), grid) if refinements else None
-    votes: list[tuple[Array, Array]] = []
-    while True:
-        shifts = turns[len(votes) % len(turns)]
+    for turn in range(refinements + 1):
+        shifts = turns[turn % len(turns)]
         latents = encode(encoder, warp_tissue(tissue, warp, grid), shifts)
         in_template, inverse = decode(learned.patches, latents, learned.mirror, grid, shifts), warp.inverse()
-        votes.append(in_template.sample(inverse(points)))
-        if target is None or len(votes) > refinements:
-            break
-        reconstruct(encoder, latents, target.data, shifts)
-        warp = deform(Volume(blur(target.data, _PATCH_EDGES), grid), tissue, warp, _REFINE)
+        if turn == 0:
+            mean = in_template.sample(inverse(grid_points(tissue.grid, voxels)))
+        else:
+            blend_candidates(
+                mean, in_template.sample(inverse(grid_points(tissue.grid, voxels))), 1 / (turn + 1)
+            )
+        if turn < refinements:
+            del in_template, inverse
+            warp = deform(_own_template(learned, template, latents, shifts), tissue, warp, _REFINE)
     on_scan = SparseLabels.background(tissue.grid)
-    on_scan.put(voxels, *mean_candidates(votes))
-    del votes, target
-    if learned.corrector:
-        learned.corrector.correct(evidence.shares, on_scan)
+    on_scan.put(voxels, *mean)
     return Inference(on_scan, in_template, warp, inverse)
+
+
+def _own_template(learned: Learned, template: Template, latents: Floats, shifts: Array) -> Volume:
+    own = resample(template.seen_as(BRAIN_VIEW, 2), learned.grid)
+    reconstruct(learned.patches.encoder, latents, own.data, shifts)
+    return Volume(blur(own.data, _PATCH_EDGES), own.grid)

@@ -56,7 +56,7 @@ def _label(head: Head, model: Model, refinements: int, corrected: bool, progress
     del shares
 
     progress("classifying in context", 0.3)
-    evidence = find_evidence(head)
+    evidence = find_evidence(head, refinements > 0)
     progress("encoding and decoding", 0.5)
     found = infer(model.learned, model.template, evidence, refinements)
     del evidence

@@ -24,7 +24,8 @@ from bids_fil.pipeline.samples import Samples, Warped
 from bids_fil.pipeline.workspace import Workspace, remembered, save_array
 
 _CORRECTOR_SCANS = 30
-_CORRECTOR_STEPS = 1500
+_CORRECTOR_STEPS = 100, 1500  # the fewest, for a protocol of one small structure, and the most
+_VOXELS_PER_STEP = 2000  # labelled ones
 _CASE_PARTS = ("tissue", "labels", "probability", "truth")
 
 
@@ -98,7 +99,10 @@ class Lesson:
                 stage("", 0.7 + 0.3 * done / len(shown[k]))
                 cases.append(lesson._case(learned, n))
         report = partial(part_of(progress, 0.75, 1), "training the corrector")
-        return train_corrector(cases, learned.mirror, _CORRECTOR_STEPS, self.settings.seed, report)
+        steps = np.clip(
+            sum(np.count_nonzero(truth) for _, truth in cases) // _VOXELS_PER_STEP, *_CORRECTOR_STEPS
+        )
+        return train_corrector(cases, learned.mirror, int(steps), self.settings.seed, report)
 
     def _case(self, learned: Learned, n: int) -> tuple[Guess, Array]:
         """Return a guess and its true labels, cropped to the guessed ones and mapped from disk."""

@@ -191,7 +191,7 @@ def _for_each(count: int, work: Callable[[int], None], stage: str, progress: Pro
 def _check_reach(name: str, manual: Volume, evidence: Evidence, grid: Grid) -> None:
     """Refuse labels that lie where a model has no patches or no tissue, and so could never give them."""
     points = grid_points(manual.grid, np.flatnonzero(manual.data))
-    has_tissue = sample(Volume(evidence.tissue.data[..., -1], evidence.tissue.grid), points) > 127
+    has_tissue = sample(Volume(evidence.tissue.data[..., -1], evidence.shares.grid), points) > 127
     has_patch = sample(Volume(np.ones(grid.shape, np.float32), grid), evidence.warp.inverse()(points)) > 0
     if (lost := 1 - np.mean(has_tissue & has_patch)) > _MOST_OUT_OF_REACH:
         raise InputError(

@@ -78,7 +78,7 @@ def test_further_outputs_add_up_until_they_are_stale(study):
     assert relabelled(raw, out, *one, "--save", "corrected") == ["01"]
     assert relabelled(raw, out, *one, "--save", "confidence") == []
     assert len(list(out.rglob("*T1wCo*.nii.gz"))) == 2
-    assert relabelled(raw, out, *one, "--refinements", "1") == ["01"]
+    assert relabelled(raw, out, *one, "--refinements", "2") == ["01"]
     assert not list(out.rglob("*T1wCo*"))
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bids_fil.image.sparse import CANDIDATES, CERTAIN, SparseLabels, mean_candidates
+from bids_fil.image.sparse import CANDIDATES, CERTAIN, SparseLabels, blend_candidates
 from tests.numerics import (
     OBLIQUE,
     assert_likeliest,
@@ -49,8 +49,10 @@ def test_put_changes_only_the_given_voxels():
     assert_array_equal(np.delete(background, voxels), 1)
 
 
-@pytest.mark.parametrize("count", [1, 3])
-def test_the_mean_of_several_votes_keeps_its_likeliest_labels(count):
-    dense = np.random.default_rng(0).dirichlet([0.1] * LABELS, (count, 5000))
-    votes = [(vote.labels, vote.probability) for vote in (sparse_from(part, None) for part in dense)]
-    assert_likeliest(*mean_candidates(votes), np.mean([dense_from(*vote, LABELS) for vote in votes], axis=0))
+@pytest.mark.parametrize("share", [0.5, 0.25])
+def test_a_blend_of_two_votes_keeps_its_likeliest_labels(share):
+    dense = np.random.default_rng(0).dirichlet([0.1] * LABELS, (2, 5000))
+    mean, new = [(vote.labels, vote.probability) for vote in (sparse_from(part, None) for part in dense)]
+    expected = (1 - share) * dense_from(*mean, LABELS) + share * dense_from(*new, LABELS)
+    blend_candidates(mean, new, share)
+    assert_likeliest(*mean, expected)

@@ -31,6 +31,12 @@ def result(scan):
     return bids_fil.label(scan)
 
 
+@pytest.fixture(scope="session")
+def quick(scan):
+    """Without refinement, for tests of the steps before it."""
+    return bids_fil.label(scan, refinements=0)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def all_threads():
     """An earlier test of ``--nprocs`` may have left this process with fewer."""

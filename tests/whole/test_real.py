@@ -1,10 +1,14 @@
 """Real scans, against manual labels and against each other."""
 
 import nibabel as nib
+import numpy as np
 import pytest
+from scipy import ndimage
 
 import bids_fil
 from tests.dice import dice
+
+WHITE = (44, 45)
 
 
 def head(data, subject, suffix, session=1):
@@ -12,7 +16,9 @@ def head(data, subject, suffix, session=1):
 
 
 # The bars are the scores of joint label fusion on the same scans.
-@pytest.mark.parametrize(("subject", "fusion"), [("1003", 0.763), ("1119", 0.682)])
+@pytest.mark.parametrize(
+    ("subject", "fusion"), [pytest.param("1003", 0.763, marks=pytest.mark.slow), ("1119", 0.682)]
+)
 def test_more_accurate_than_joint_label_fusion(shared_data, subject, fusion):
     root, stem = shared_data / "miccai-validation", f"sub-{subject}/ses-1/anat/sub-{subject}_ses-1"
     result = bids_fil.label(root / f"{stem}_T1w.nii.gz")
@@ -22,16 +28,30 @@ def test_more_accurate_than_joint_label_fusion(shared_data, subject, fusion):
         assert dice(manual, result.labels, [51, 52]) > 0.9
 
 
+@pytest.mark.slow
+def test_t1w_and_t2w_agree_and_lesions_are_white_matter(shared_data):
+    scans = [head(shared_data, "03", suffix) for suffix in ("T1w", "T2w")]
+    first, second = (np.asarray(bids_fil.label(scan).labels.dataobj) for scan in scans)
+    assert dice(first, second) > 0.82
+    # Deep in the white matter, what is brighter in T2w than nearly all of it is a lesion.
+    t2w, deep = nib.load(scans[1]).get_fdata(), ndimage.binary_erosion(np.isin(first, WHITE), iterations=3)
+    lesions = deep & (t2w > 1.4 * np.median(t2w[deep]))
+    assert lesions.sum() > 300
+    assert np.isin(second[lesions], WHITE).mean() > 0.9
+
+
+@pytest.mark.slow
 def test_a_thick_t2w_does_not_spoil_a_t1w(shared_data):
     t1w, t2w = head(shared_data, "01", "T1w"), head(shared_data, "01", "T2w")
     assert dice(bids_fil.label(t1w).labels, bids_fil.label([t1w, t2w]).labels) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("which", "warning"), [(("02", "PDw"), "grey-white contrast"), (("05", "T1w", 2), "4.8 mm thick")]
 )
 def test_difficult_scans_give_a_plausible_brain_and_a_warning(shared_data, which, warning):
-    result = bids_fil.label(head(shared_data, *which))
+    result = bids_fil.label(head(shared_data, *which), refinements=0)
     assert any(warning in text for text in result.warnings)
     volumes = result.volumes
     assert 900_000 < sum(volumes.values()) < 1_700_000

@@ -46,6 +46,7 @@ def test_the_warps_undo_each_other(result):
     assert np.percentile(errors, 95) < 0.5
 
 
+@pytest.mark.slow
 def test_one_thread_gives_the_same_labels(result, scan):
     threads = numba.get_num_threads()
     numba.set_num_threads(1)
@@ -56,6 +57,7 @@ def test_one_thread_gives_the_same_labels(result, scan):
     assert np.array_equal(again.label_map, result.label_map)
 
 
+@pytest.mark.slow
 def test_other_contrasts_are_aligned_and_give_the_true_labels(simulated, truth):
     t2w, pdw = (nib.load(simulated / f"sub-01/anat/sub-01_{suffix}.nii.gz") for suffix in ("T2w", "PDw"))
     moved = nib.affines.from_matvec(nib.eulerangles.euler2mat(0.3, 0, -0.2), [30, -20, 10]) @ pdw.affine
@@ -63,6 +65,7 @@ def test_other_contrasts_are_aligned_and_give_the_true_labels(simulated, truth):
     assert dice(truth, bids_fil.label([t2w, upper_part]).labels) > 0.72
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "least"),
     [
@@ -74,10 +77,10 @@ def test_other_contrasts_are_aligned_and_give_the_true_labels(simulated, truth):
     ],
     ids=str,
 )
-def test_the_same_anatomy_gives_the_same_labels(result, scan, names, least):
+def test_the_same_anatomy_gives_the_same_labels(quick, scan, names, least):
     for name in names:
-        scan = make(name, scan, brain_of(result.labels))
-    assert mean_dice(names[-1], result.labels, bids_fil.label(scan).labels) >= least
+        scan = make(name, scan, brain_of(quick.labels))
+    assert mean_dice(names[-1], quick.labels, bids_fil.label(scan, refinements=0).labels) >= least
 
 
 def test_a_stripped_scan_has_the_same_labels_and_no_intracranial_volume(result, scan):
@@ -88,6 +91,7 @@ def test_a_stripped_scan_has_the_same_labels_and_no_intracranial_volume(result, 
     assert stripped.intracranial_volume is None
 
 
+@pytest.mark.slow
 def test_regions_that_the_field_of_view_cuts_are_marked(simulated, result, scan):
     whole_t2w = (
         simulated / "sub-01/anat/sub-01_T2w.nii.gz"
@@ -100,16 +104,21 @@ def test_regions_that_the_field_of_view_cuts_are_marked(simulated, result, scan)
     assert "field of view" in cut.warnings[-1]
 
 
+@pytest.mark.slow
 def test_axes_that_contradict_the_anatomy_give_a_warning(scan):
     back_to_front = nib.Nifti1Image(np.asarray(scan.dataobj)[:, ::-1], scan.affine)
-    assert any("left and right may be swapped" in w for w in bids_fil.label(back_to_front).warnings)
+    assert any(
+        "left and right may be swapped" in w for w in bids_fil.label(back_to_front, refinements=0).warnings
+    )
 
 
+@pytest.mark.slow
 def test_too_little_contrast_gives_a_warning(scan):
     data = scan.get_fdata()
     noisy = np.abs(data + np.random.default_rng(0).normal(0, 150, data.shape))
     assert any(
-        "grey-white contrast" in w for w in bids_fil.label(nib.Nifti1Image(noisy, scan.affine)).warnings
+        "grey-white contrast" in w
+        for w in bids_fil.label(nib.Nifti1Image(noisy, scan.affine), refinements=0).warnings
     )
 
 

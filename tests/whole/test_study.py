@@ -90,16 +90,23 @@ def test_cross_validation_scores_each_person_once(study):
     assert all(0.6 < score < 0.99 for score in scores)
 
 
+@pytest.mark.slow
 def test_python_trains_without_mirrors_with_an_unlabelled_scan_and_a_new_template(simulated, tmp_path):
     scans = [
         simulated / f"sub-{s}/anat/sub-{s}_{suffix}.nii.gz" for s, suffix in (("02", "T2w"), ("03", "T1w"))
     ]
     names = {1017: "Left", 2053: "Right"}
     model = bids_fil.train(
-        scans, [hippocampi(simulated, "02"), None], names, learn_template=True, patch_size=5
+        scans,
+        [hippocampi(simulated, "02"), None],
+        names,
+        learn_template=True,
+        patch_size=5,
+        tissue_network=False,
     )
     model.save(tmp_path / "model")
     assert model.template.fingerprint != bids_fil.load_model().template.fingerprint
+    assert bids_fil.load_model(tmp_path / "model").template.network is None
     result = bids_fil.label(simulated / "sub-01/anat/sub-01_T1w.nii.gz", tmp_path / "model")
     assert dice(hippocampi(simulated, "01"), result.labels) > 0.7
 
