@@ -7,7 +7,7 @@ Arrays that kernels read this way have a multiple of four channels, stored last.
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
@@ -15,7 +15,8 @@ from bids_fil.image.grid import Array
 from bids_fil.image.kernel import inline
 
 LANES = 4
-WIDE = 32  # a network's channels; LLVM splits them into whatever registers the processor has
+# Two of the processor's widest registers. Results are the same for either, only the speed differs.
+WIDE = 32 if binding.get_host_cpu_features().get("avx512f") else 16
 
 
 def pad_channels(data: Array) -> Array:

@@ -12,12 +12,11 @@ import numba
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.vector import WIDE
-from bids_fil.network.layer import convolve, weight_gradient
+from bids_fil.network.layer import CHANNELS, convolve, weight_gradient
 from bids_fil.network.nodes import STENCIL, Nodes
 
 _TAPS = len(STENCIL)
-_NO_BIAS = np.zeros(WIDE, np.float32)
+_NO_BIAS = np.zeros(CHANNELS, np.float32)
 _SLAB = 150_000  # nodes at a time, which bounds the memory
 _CHUNK = 1 << 13
 _CACHE_LINE = 64  # bytes
@@ -34,9 +33,9 @@ class Network:
     @classmethod
     def start(cls, inputs: int, dilations: Sequence[int], outputs: int, rng: np.random.Generator) -> Network:
         """Return a random network whose outputs are zero."""
-        first = rng.standard_normal((_TAPS, inputs, WIDE), np.float32) * (2 / (_TAPS * inputs)) ** 0.5
-        hidden = rng.standard_normal((len(dilations) - 1, _TAPS, WIDE, WIDE), np.float32) * 0.02
-        biases, head = np.zeros((len(dilations), WIDE), np.float32), np.zeros((WIDE, outputs), np.float32)
+        first = rng.standard_normal((_TAPS, inputs, CHANNELS), np.float32) * (2 / (_TAPS * inputs)) ** 0.5
+        hidden = rng.standard_normal((len(dilations) - 1, _TAPS, CHANNELS, CHANNELS), np.float32) * 0.02
+        biases, head = np.zeros((len(dilations), CHANNELS), np.float32), np.zeros((CHANNELS, outputs), np.float32)
         return cls(np.array(dilations, np.int16), first, hidden, biases, head)
 
     @classmethod
@@ -45,10 +44,10 @@ class Network:
         dilations = arrays[f"{prefix}.dilations"]
         layers = len(dilations)
         shapes = {
-            "first": (_TAPS, inputs, WIDE),
-            "hidden": (layers - 1, _TAPS, WIDE, WIDE),
-            "biases": (layers, WIDE),
-            "head": (WIDE, outputs),
+            "first": (_TAPS, inputs, CHANNELS),
+            "hidden": (layers - 1, _TAPS, CHANNELS, CHANNELS),
+            "biases": (layers, CHANNELS),
+            "head": (CHANNELS, outputs),
         }
         if dilations.min() < 1 or any(arrays[f"{prefix}.{k}"].shape != shape for k, shape in shapes.items()):
             raise ValueError(f"the layers of its {prefix} do not fit together")
@@ -85,7 +84,7 @@ class Network:
 
         def forward(layer: int, rows: slice) -> None:
             top = layer == layers - 1
-            active = _empty(rows.stop - rows.start, WIDE) if top else _within(rings[layer + 1], rows)
+            active = _empty(rows.stop - rows.start, CHANNELS) if top else _within(rings[layer + 1], rows)
             neighbours = nodes.neighbours(int(self.dilations[layer]), rows, capacities[layer])
             convolve(rings[layer], neighbours, kernels[layer], self.biases[layer], active, active)
             if top:
@@ -109,11 +108,11 @@ class Network:
         tables = {d: nodes.neighbours(d, slice(0, len(nodes)), len(nodes)) for d in set(dilations)}
         active, links = [_padded(features)], [tables[dilation] for dilation in dilations]
         for layer, neighbours in enumerate(links):
-            active.append(_rows(len(nodes), WIDE))
+            active.append(_rows(len(nodes), CHANNELS))
             convolve(active[-2], neighbours, self._kernel(layer), self.biases[layer], active[-1], active[-1])
         top = active.pop()[:-1]
         by_outputs = slope(top @ self.head)
-        by_layer = _rows(len(nodes), WIDE)
+        by_layer = _rows(len(nodes), CHANNELS)
         np.multiply(by_outputs @ self.head.T, top > 0, out=by_layer[:-1])
         by_kernels, by_biases = [], []
         for layer in reversed(range(len(links))):
@@ -122,7 +121,7 @@ class Network:
             weight_gradient(below, links[layer], by_layer, by_kernels[-1])
             by_biases.append(np.ones(len(by_layer), np.float32) @ by_layer)
             if layer:
-                above, by_layer = by_layer, _rows(len(nodes), WIDE)
+                above, by_layer = by_layer, _rows(len(nodes), CHANNELS)
                 backwards = _aligned(self._kernel(layer)[::-1].transpose(0, 2, 1))
                 convolve(above, links[layer], backwards, _NO_BIAS, below, by_layer)
         return [*by_kernels[::-1], np.array(by_biases[::-1]), top.T @ by_outputs]
@@ -130,7 +129,7 @@ class Network:
     def _kernel(self, layer: int) -> Floats:
         kernel = _aligned(self.weights[layer])
         if layer:
-            kernel[_TAPS // 2] += np.eye(WIDE, dtype=np.float32)
+            kernel[_TAPS // 2] += np.eye(CHANNELS, dtype=np.float32)
         return kernel
 
 
