@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, gaussian_laplace
 
 from bids_fil.image.grid import Array, Floats
 from bids_fil.tissue.classes import T
@@ -45,6 +45,7 @@ class Surroundings:
     membranes: Floats
     vessels: Floats
     lesions: Floats
+    bands: Floats
 
     @classmethod
     def draw(cls, piece: Piece, rng: np.random.Generator) -> Surroundings:
@@ -60,11 +61,28 @@ class Surroundings:
         membranes = np.maximum(sheets, (2 * field(2) - rng.uniform(1, 5)).clip(0, 1)) * (outside > 0.99)
         tubes = (1.3 - np.hypot(field(4), field(4)) / rng.uniform(0.05, 0.25)).clip(0, 1)
         spots = (field(rng.choice([2, 4])) - rng.uniform(0.8, 2.2)).clip(0, 1) * (rng.random() < 0.25)
-        deep = (4 * gaussian_filter(piece.classes[..., [T.WHITE, T.VENTRICLE]].sum(axis=-1), 1.5) - 3).clip(
-            0, 1
-        )
-        lesions = (3 * spots).clip(0, 1) * deep * piece.classes[..., T.WHITE]
-        return cls(layers, membranes, tubes * (-3 * piece.level).clip(0, 1), lesions)
+        lesions = (3 * spots).clip(0, 1) * _deep_white(piece, 1.5)
+        return cls(layers, membranes, tubes * (-3 * piece.level).clip(0, 1), lesions, _bands(piece, rng))
+
+
+def _deep_white(piece: Piece, sigma: float) -> Floats:
+    away_from_grey = gaussian_filter(piece.classes[..., [T.WHITE, T.VENTRICLE]].sum(axis=-1), sigma)
+    return (4 * away_from_grey - 3).clip(0, 1) * piece.classes[..., T.WHITE]
+
+
+def _bands(piece: Piece, rng: np.random.Generator) -> Floats:
+    """Wet white matter along the ventricles and beyond their horns, which is as thin as a sulcus."""
+    if rng.random() < 0.3 or piece.prior[..., T.VENTRICLE].max() < 0.002:
+        return np.zeros_like(piece.level)
+    expected = gaussian_filter(piece.prior[..., T.VENTRICLE], rng.uniform(0.5, 2))
+    near = (np.log(expected + 1e-6) - rng.uniform(-7, -3) + noise(rng, 4, SIZE)).clip(0, 1)
+    # The middle of the white matter there runs along the ventricle's wall.
+    depth = gaussian_filter(piece.classes[..., T.WHITE], 1.5)
+    ridge = (-gaussian_laplace(depth, 1) * rng.uniform(10, 30)).clip(0, 1)
+    sheets = (1.2 - np.abs(noise(rng, 8, SIZE)) / rng.uniform(0.1, 0.5)).clip(0, 1)
+    return (
+        near * (1, ridge, sheets)[rng.integers(3)] * _deep_white(piece, 1) * np.float32(rng.uniform(0.4, 1))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +108,7 @@ def acquire(
     vessel = rng.uniform(0.2, 1.5) if contrast is T1W else rng.uniform(0.1, 0.7)
     for share, intensity in [
         (around.lesions, 1 + gap * rng.uniform(*contrast.lesion)),
+        (around.bands * (0.5 if contrast is T1W else 1), 1 + gap * rng.uniform(*contrast.lesion)),
         (around.membranes, dura),
         (around.vessels * (0.3 if contrast is T1W else 1), vessel),
         *zip(around.layers, (dura, bone, marrow), strict=True),

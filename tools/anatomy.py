@@ -51,7 +51,7 @@ class Anatomy:
     prior: Array  # likewise
     maps: Floats  # level and height
     shrinking: Floats  # a displacement that widens sulci and ventricles
-    centres: Array  # flat indices, among which the small deep structures are over-represented
+    centres: Array  # flat indices, among which deep structures and the ventricles' walls count more
 
     @classmethod
     def of(cls, head: Head, manual: Volume) -> Anatomy:
@@ -71,6 +71,7 @@ class Anatomy:
         wet = blur(np.clip(-level, 0, 1) * hull, 2.0)
         box = bounding_box(hull, 12)
         deep = np.isin(tissue[box], [T.STRIATUM, T.THALAMUS, T.PALLIDUM, T.VENTRICLE])
+        deep |= (tissue[box] == T.WHITE) & (prior[box][..., T.VENTRICLE] > 0.01 * SCALE)
         return cls(
             np.eye(prior.shape[-1], dtype=np.uint8)[tissue[box]] * np.uint8(SCALE),
             prior[box].astype(np.uint8),

@@ -23,7 +23,7 @@ from tools.anatomy import Anatomy
 from tools.teach import teach
 
 TEMPLATE_HEADS = range(1, 16)  # the other head maps are kept for checks
-NETWORK_STEPS = 8000
+NETWORK_STEPS = 10_000
 LICENSE = "CC-BY-NC-4.0 (labels, context) and CC-BY-SA-3.0 (template): for non-commercial use only"
 DESCRIPTION = (
     "134 regions, learned from the 15 training scans of the MICCAI 2012 Grand Challenge on Multi-Atlas "

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from bids_fil.image.grid import Floats
 from bids_fil.network.network import Network
@@ -33,7 +34,8 @@ def simulate(piece: Piece, contrasts: Sequence[Contrast], rng: np.random.Generat
     """Return the features of a set of scans of the piece."""
     around, stripped = Surroundings.draw(piece, rng), rng.random() < 0.3
     channels = [acquire(piece, around, contrast, stripped, rng) for contrast in contrasts]
-    values, prior = np.stack([c.image.ravel() for c in channels], axis=1), piece.prior.reshape(SIZE**3, -1)
+    values = np.stack([c.image.ravel() for c in channels], axis=1)
+    prior = _misled(piece.prior, around.bands, rng).reshape(SIZE**3, -1)
     if stripped:
         removed = (piece.height + 0.5 * noise(rng, 4, SIZE) > rng.uniform(0, 2.5)).ravel()
         values[removed] = np.nan
@@ -46,6 +48,15 @@ def simulate(piece: Piece, contrasts: Sequence[Contrast], rng: np.random.Generat
     )
     blurs = np.array([c.blur for c in channels])
     return context.describe(values, prior, mixture, trust_of(blurs), blurs)
+
+
+def _misled(prior: Floats, bands: Floats, rng: np.random.Generator) -> Floats:
+    """The mixture takes bright white matter for cortex, and registration pulls the template's onto it."""
+    moved = (gaussian_filter(bands, 1.5) * rng.uniform(0, 1.5)).clip(0, 0.7) * prior[..., T.WHITE]
+    prior = prior.copy()
+    prior[..., T.WHITE] -= moved
+    prior[..., T.CORTEX] += moved
+    return prior
 
 
 def _target(piece: Piece) -> Floats:

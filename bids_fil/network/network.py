@@ -35,7 +35,10 @@ class Network:
         """Return a random network whose outputs are zero."""
         first = rng.standard_normal((_TAPS, inputs, CHANNELS), np.float32) * (2 / (_TAPS * inputs)) ** 0.5
         hidden = rng.standard_normal((len(dilations) - 1, _TAPS, CHANNELS, CHANNELS), np.float32) * 0.02
-        biases, head = np.zeros((len(dilations), CHANNELS), np.float32), np.zeros((CHANNELS, outputs), np.float32)
+        biases, head = (
+            np.zeros((len(dilations), CHANNELS), np.float32),
+            np.zeros((CHANNELS, outputs), np.float32),
+        )
         return cls(np.array(dilations, np.int16), first, hidden, biases, head)
 
     @classmethod
