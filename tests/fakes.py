@@ -51,7 +51,7 @@ class FakeModel:
 
     @property
     def template(self):
-        return f"template of {self.name}"
+        return SimpleNamespace(owner=self.name, network=None)
 
     def template_image(self):
         return fake_head()

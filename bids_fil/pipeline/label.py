@@ -22,7 +22,7 @@ from bids_fil.tissue.classes import BRAIN, FLUID, GREY, WHITE, view
 from bids_fil.tissue.fit import classify
 
 _REPORTED_VIEW = view(GREY, WHITE, FLUID, BRAIN)  # TISSUES, and the brain mask
-_BASE_MEMORY = 2_400_000_000
+_BASE_MEMORY = 2_000_000_000
 _BYTES_PER_VOXEL = 20
 
 

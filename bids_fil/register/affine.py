@@ -1,7 +1,9 @@
 """Find a head in a scan: affine registration of class probabilities to intensities of any contrast."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 from numba import prange
 from scipy import optimize
@@ -64,12 +66,12 @@ def find_affine(classes: Volume, distance: Array, scan: Volume) -> Placement:
     starts = [a for pose in _TILTS for a in rough.best_places(pose, places, 3)]
     starts += [a for pose in _QUARTER_TURNS for a in rough.best_places(pose, places, 1)]
     poses: list[Placement] = []
-    for found in sorted((head.climb(start, 6.0, 20) for start in starts), key=lambda p: -p.merit):
+    for found in head.climb_each(starts, 6.0, 20):
         if all(np.abs((found.affine - other.affine)[:3] * _LEVERS).max() > 6 for other in poses):
             poses.append(found)
     # The head's layers are concentric, so a wrong size is a local optimum, but not for the brain alone.
-    inner = [brain.climb(pose.rigid, 0.5, 25) for pose in poses[:6]]
-    fits = [(fit, skull.climb(fit.affine, 0.4, 25)) for fit in sorted(inner, key=lambda p: -p.merit)[:3]]
+    inner = brain.climb_each([pose.rigid for pose in poses[:6]], 0.5, 25)
+    fits = [(fit, skull.climb(fit.affine, 0.4, 25)) for fit in inner[:3]]
     return max(fits, key=lambda pair: pair[0].merit + pair[1].merit)[1]
 
 
@@ -116,6 +118,13 @@ class _Information:
         matrix = np.ascontiguousarray((self.to_voxel @ affine)[:3], np.float32)
         information, coverage, slope = _measure(self.points, self.shares, self.sloped, matrix)
         return information, coverage, self.to_voxel[:3, :3].T @ slope
+
+    def climb_each(self, starts: list[Affine], stiffness: float, steps: int) -> list[Placement]:
+        """Return the results, best first."""
+        with ThreadPoolExecutor(numba.get_num_threads()) as pool:
+            return sorted(
+                pool.map(lambda start: self.climb(start, stiffness, steps), starts), key=lambda p: -p.merit
+            )
 
     def climb(self, start: Affine, stiffness: float, steps: int) -> Placement:
         """Maximise the information less a penalty on stretch and shear."""

@@ -41,6 +41,7 @@ class BiasModel:
         target = node_weight * log_gain.data.ravel() + np.bincount(self._node, shortfall, size) / total
         used = node_weight > 0
         basis = self._basis[used]
-        normal = basis.T @ (basis * node_weight[used, None]) + np.diag(self._penalty)
+        weighted = basis * np.sqrt(node_weight[used, None])  # NumPy computes half of a symmetric product
+        normal = weighted.T @ weighted + np.diag(self._penalty)
         field = self._basis @ np.linalg.solve(normal, basis.T @ target[used])
         return Volume(field.reshape(self.grid.shape).astype(np.float32), self.grid)

@@ -87,7 +87,7 @@ def test_the_contrasts_and_the_base_model_can_be_chosen(study, trainer, tmp_path
     assert study.score("--train", "mine", "--contrasts", "T2w+T1w", "--model", tmp_path / "infant") == 0
     (example,) = trainer.trainings[0].examples
     assert [path.name for path in example.scans] == ["sub-1_T2w.nii.gz", "sub-1_T1w.nii.gz"]
-    assert trainer.trainings[0].template == "template of infant"
+    assert trainer.trainings[0].template == fake_model(name="infant").template
 
 
 def test_a_map_goes_with_the_scan_that_the_first_set_starts_from(study, trainer):
