@@ -5,6 +5,7 @@ from numba import prange
 
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.kernel import Number, inline, kernel
+from bids_fil.image.vector import WIDE, add_product, load_wide, repeat_wide, store
 
 _NEGLIGIBLE = 0.1  # voxels
 
@@ -40,30 +41,43 @@ def gaussian_taps(sigma: float) -> Floats:
 
 
 @inline
-def _add_scaled(total: Floats, row: Floats, weight: float) -> None:
-    for i in range(total.size):
-        total[i] += weight * row[i]
+def _mix(source: Floats, starts: Array, taps: Floats, out: Floats, to: int, length: int) -> None:
+    """Write the weighted sum of the runs of flat ``source`` that begin at ``starts`` to ``out[to:]``."""
+    if length < WIDE:
+        for k in range(length):
+            out[to + k] = 0
+            for t in range(len(taps)):
+                out[to + k] += taps[t] * source[starts[t] + k]
+        return
+    for k in range(0, length, WIDE):
+        at, total = min(k, length - WIDE), repeat_wide(0)
+        for t in range(len(taps)):
+            total = add_product(total, load_wide(source, starts[t] + at), repeat_wide(taps[t]))
+        store(out, to + at, total)
+
+
+@inline
+def _around(centre: Number, size: int, stride: int, out: Array) -> None:
+    for t in range(len(out)):
+        out[t] = min(max(centre + t - len(out) // 2, 0), size - 1) * stride
 
 
 @kernel
 def _convolve(source: Floats, x: Floats, y: Floats, z: Floats, channels: int, out: Floats) -> None:
     """All three passes run on one plane at a time, which stays in the cache."""
     nx, ny, length = source.shape
-    pad = z.size // 2 * channels
+    pad, along_z = z.size // 2 * channels, np.empty(z.size, np.int64)
+    _around(z.size // 2, z.size, channels, along_z)
+    flat, result = source.reshape(-1), out.reshape(-1)
     for i in prange(nx):
-        plane = np.zeros((ny, length), np.float32)
-        line = np.empty(length + 2 * pad, np.float32)
+        plane, line = np.empty(ny * length, np.float32), np.empty(length + 2 * pad, np.float32)
+        along_x, along_y = np.empty(x.size, np.int64), np.empty(y.size, np.int64)
+        _around(np.int64(i), nx, ny * length, along_x)
+        _mix(flat, along_x, x, plane, 0, ny * length)
         for j in range(ny):
-            for t in range(x.size):
-                other: Number = np.int64(i) + t - x.size // 2
-                _add_scaled(plane[j], source[min(max(other, 0), nx - 1), j], x[t])
-        for j in range(ny):
-            line[:] = 0
-            for t in range(y.size):
-                _add_scaled(line[pad : pad + length], plane[min(max(j + t - y.size // 2, 0), ny - 1)], y[t])
-            for k in range(pad):
-                line[k] = line[pad + k % channels]
-                line[pad + length + k] = line[pad + length - channels + k % channels]
-            out[i, j, :] = 0
-            for t in range(z.size):
-                _add_scaled(out[i, j], line[t * channels : t * channels + length], z[t])
+            _around(j, ny, length, along_y)
+            _mix(plane, along_y, y, line, pad, length)
+            for k in range(0, pad, channels):
+                for c in range(channels):
+                    line[k + c], line[pad + length + k + c] = line[pad + c], line[pad + length - channels + c]
+            _mix(line, along_z, z, result, (np.int64(i) * ny + j) * length, length)

@@ -62,13 +62,18 @@ def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], share:
 
 
 @inline
-def _tally(seen: Array, totals: Floats, count: int, label: int, weight: Number) -> int:
+def _tally(seen: Array, by_label: Floats, count: int, label: int, weight: Number) -> int:
+    """Add to a label's total, and list the label if it is new. A search would mispredict its branches."""
+    before = by_label[np.uint64(label)]
+    seen[np.uint64(count)], by_label[np.uint64(label)] = label, before + weight
+    return count + ((before == 0) & (weight > 0))
+
+
+@inline
+def _collect(seen: Array, by_label: Floats, count: int, totals: Floats) -> None:
+    """Move the totals of the listed labels to ``totals``, which leaves ``by_label`` empty."""
     for slot in range(count):
-        if seen[slot] == label:
-            totals[slot] += weight
-            return count
-    seen[count], totals[count] = label, weight
-    return count + 1
+        totals[slot], by_label[seen[slot]] = by_label[seen[slot]], 0
 
 
 @inline
@@ -100,14 +105,14 @@ def _vote(
     share = np.float32(1 / len(steps))
     for block in prange((len(points) + _BLOCK - 1) // _BLOCK):
         seen = np.empty(8 * depth * len(steps), np.uint16)
-        totals = np.empty(len(seen), np.float32)
+        totals, by_label = np.empty(len(seen), np.float32), np.zeros(1 << 16, np.float32)
         for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(points))):
             cx, cy, cz = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
             count = 0
             for s in range(len(steps)):
                 x, y, z = cx + steps[s, 0], cy + steps[s, 1], cz + steps[s, 2]
                 if not within(labels.shape, x, y, z):
-                    count = _tally(seen, totals, count, 0, share)
+                    count = _tally(seen, by_label, count, 0, share)
                     continue
                 (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
                 for corner in range(8):
@@ -118,7 +123,10 @@ def _vote(
                         mass = flat_probability[np.uint64(at + rank)]
                         if mass == 0:
                             break
-                        count = _tally(seen, totals, count, flat_labels[np.uint64(at + rank)], weight * mass)
+                        count = _tally(
+                            seen, by_label, count, flat_labels[np.uint64(at + rank)], weight * mass
+                        )
+            _collect(seen, by_label, count, totals)
             keep_likeliest(seen, totals, count, out_labels, out_probability, n)
 
 
@@ -129,11 +137,13 @@ def _blend(
     old, new = np.float32((1 - share) / CERTAIN), np.float32(share / CERTAIN)
     for block in prange((len(labels) + _BLOCK - 1) // _BLOCK):
         seen, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
+        by_label = np.zeros(1 << 16, np.float32)
         for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(labels))):
             count = 0
             for rank in range(CANDIDATES):
                 if probability[n, rank]:
-                    count = _tally(seen, totals, count, labels[n, rank], old * probability[n, rank])
+                    count = _tally(seen, by_label, count, labels[n, rank], old * probability[n, rank])
                 if new_probability[n, rank]:
-                    count = _tally(seen, totals, count, new_labels[n, rank], new * new_probability[n, rank])
+                    count = _tally(seen, by_label, count, new_labels[n, rank], new * new_probability[n, rank])
+            _collect(seen, by_label, count, totals)
             keep_likeliest(seen, totals, count, labels, probability, n)

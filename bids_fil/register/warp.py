@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numba import prange
@@ -78,6 +79,10 @@ class Warp:
         return self.with_field(data)
 
     def inverse(self) -> Warp:
+        return self._inverse
+
+    @cached_property
+    def _inverse(self) -> Warp:
         out = np.empty_like(self.field.data)
         _invert(self.field.data, self.field.grid.spacing.astype(np.float32), out)
         before, after = (np.linalg.inv(m).astype(np.float64) for m in (self.after, self.before))

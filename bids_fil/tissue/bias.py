@@ -1,5 +1,7 @@
 """A smooth multiplicative bias field, as a sum of cosines."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
@@ -22,9 +24,8 @@ class BiasModel:
             waves.append(np.cos(np.pi * (np.arange(n)[:, None] + 0.5) * orders / n))
             frequencies.append(orders / (2 * n * SPACING))
         squared = sum(np.ix_(*(f**2 for f in frequencies))).ravel()  # type: ignore[union-attr]
-        kept = squared <= _SHORTEST_WAVE**-2
-        self._basis = np.kron(np.kron(waves[0], waves[1]), waves[2])[:, kept]
-        self._penalty = (squared[kept] * _HALF_POWER_WAVE**2) ** 2 / 8 + 1e-6
+        self._waves, self._kept = waves, np.flatnonzero(squared <= _SHORTEST_WAVE**-2)
+        self._penalty = (squared[self._kept] * _HALF_POWER_WAVE**2) ** 2 / 8 + 1e-6
 
     def flat(self) -> Volume:
         return Volume(np.zeros(self.grid.shape, np.float32), self.grid)
@@ -39,9 +40,21 @@ class BiasModel:
         total = weight.sum() + 1e-12
         node_weight = np.bincount(self._node, weight, size) / total
         target = node_weight * log_gain.data.ravel() + np.bincount(self._node, shortfall, size) / total
-        used = node_weight > 0
-        basis = self._basis[used]
-        weighted = basis * np.sqrt(node_weight[used, None])  # NumPy computes half of a symmetric product
-        normal = weighted.T @ weighted + np.diag(self._penalty)
-        field = self._basis @ np.linalg.solve(normal, basis.T @ target[used])
-        return Volume(field.reshape(self.grid.shape).astype(np.float32), self.grid)
+        waves, kept, shape = self._waves, self._kept, self.grid.shape
+        orders = [wave.shape[1] for wave in waves]
+        # The basis is separable, and so are the products of its members.
+        pairs = [(wave[:, :, None] * wave[:, None]).reshape(len(wave), -1) for wave in waves]
+        products = _project(node_weight.reshape(shape), pairs).reshape(np.repeat(orders, 2))
+        normal = products.transpose(0, 2, 4, 1, 3, 5).reshape(np.prod(orders), -1)[np.ix_(kept, kept)]
+        amplitudes = np.zeros(orders)
+        amplitudes.flat[kept] = np.linalg.solve(
+            normal + np.diag(self._penalty), _project(target.reshape(shape), waves).flat[kept]
+        )
+        return Volume(_project(amplitudes, [wave.T for wave in waves]).astype(np.float32), self.grid)
+
+
+def _project(data: Array, matrices: Sequence[Array]) -> Array:
+    """Multiply each axis by its matrix."""
+    for matrix in matrices:
+        data = np.tensordot(data, matrix, (0, 0))
+    return data
