@@ -24,7 +24,8 @@ from bids_fil.pipeline.samples import Samples, Warped
 from bids_fil.pipeline.workspace import Workspace, remembered, save_array
 
 _CORRECTOR_SCANS = 30
-_CORRECTOR_STEPS = 100, 1500  # the fewest, for a protocol of one small structure, and the most
+# The fewest and the most. On two hippocampi, a quarter of the fewest learns little, and thrice overfits.
+_CORRECTOR_STEPS = 400, 1500
 _VOXELS_PER_STEP = 2000  # labelled ones
 _CASE_PARTS = ("tissue", "labels", "probability", "truth")
 
