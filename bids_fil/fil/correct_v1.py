@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 
-import numba
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.kernel import serial
+from bids_fil.image.kernel import serial, thread_pool
 from bids_fil.image.smooth import smooth
 from bids_fil.image.sparse import CANDIDATES, CERTAIN, SparseLabels
 
@@ -99,7 +97,7 @@ class CorrectorV1:
             labels[rows] = np.take_along_axis(cases.labels, order, axis=1)
             probability[rows] = np.take_along_axis(weighed, order, axis=1) * CERTAIN
 
-        with ThreadPoolExecutor(numba.get_num_threads()) as pool:
+        with thread_pool() as pool:
             list(pool.map(update, range(0, len(labels), _CHUNK)))
         guess.put(describe.uncertain, labels, probability)
 

@@ -1,13 +1,12 @@
 """Encoding: the latents of every patch, from tissue alone."""
 
 import numpy as np
-from numba import prange
 
 from bids_fil.fil.bound import CURVATURE, to_residual
 from bids_fil.fil.layout import NEIGHBOURS, NO_SHIFT, Slab, read_tissue
 from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Encoder
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import Number, inline, kernel, serial
+from bids_fil.image.kernel import Number, inline, serial, thread_pool
 
 SWEEPS = 3
 _STEPS = 5
@@ -22,8 +21,8 @@ def encode(encoder: Encoder, tissue: Array, shifts: Array = NO_SHIFT) -> Floats:
     samples = np.array([(side, -x if side else x, y, z) for x, y, z in shifts for side in sides], np.int64)
     slab = Slab(volumes, np.empty((0, 0, 0, 0), np.uint16), samples)
     latents = encoder.zero_latents(len(samples))
-    for patches in encoder.layout.groups(by_colour=True) * SWEEPS:
-        update_latents(encoder, slab, patches, latents)
+    for colour in (0, 1) * SWEEPS:
+        update_latents(encoder, slab, np.flatnonzero(encoder.layout.colours == colour), latents)
     return latents
 
 
@@ -40,16 +39,10 @@ def draw_latents(encoder: Encoder, temperature: float, rng: np.random.Generator)
 def update_latents(encoder: Encoder, slab: Slab, patches: Array, latents: Floats) -> None:
     """Improve, in place, the latents of patches that are no neighbours of each other."""
     layout = encoder.layout
-    _update(
-        slab.tissue,
-        slab.samples,
-        layout.corners,
-        layout.size,
-        encoder.arrays,
-        encoder.field,
-        patches,
-        latents,
-    )
+    given = slab.tissue, slab.samples, layout.corners, layout.size, encoder.arrays, encoder.field
+    lanes = [patches[lane::_LANES].copy() for lane in range(_LANES)]
+    with thread_pool() as pool:  # with `prange`, this kernel takes twice as long to compile
+        list(pool.map(lambda lane: _update(*given, lane, latents), lanes))
 
 
 @inline
@@ -110,7 +103,7 @@ def _draw(field: tuple, patches: Array, noise: Floats, latents: Floats) -> None:
                 latents[patch, n, k] = means[n, k] + noise[index, n, k]
 
 
-@kernel
+@serial
 def _update(
     tissue: Array,
     samples: Array,
@@ -122,27 +115,26 @@ def _update(
     latents: Floats,
 ) -> None:
     voxels = size**3
-    for lane in prange(_LANES):
-        scratch = np.empty((2, voxels), np.float32)
-        for patch in patches[np.int64(lane) :: _LANES]:
-            classes, basis = read_basis(arrays, patch, voxels)
-            rank = len(basis) - 1
-            if rank == 0:
-                continue
-            means = _prior_means(field, patch, latents)
-            counts, logits = np.empty(basis.shape[1], np.float32), np.empty(basis.shape[1], np.float32)
-            curvature, ahead = np.empty(rank, np.float32), np.empty(rank, np.float32)
+    scratch = np.empty((2, voxels), np.float32)
+    for patch in patches:
+        classes, basis = read_basis(arrays, patch, voxels)
+        rank = len(basis) - 1
+        if rank == 0:
+            continue
+        means = _prior_means(field, patch, latents)
+        counts, logits = np.empty(basis.shape[1], np.float32), np.empty(basis.shape[1], np.float32)
+        curvature, ahead = np.empty(rank, np.float32), np.empty(rank, np.float32)
+        for k in range(rank):
+            curvature[k] = CURVATURE * _dot(basis[k], basis[k])
+        for n in range(len(samples)):
+            jacobian = read_tissue(tissue, samples[n], corners[patch], size, classes, counts)
+            own = latents[patch, n]
             for k in range(rank):
-                curvature[k] = CURVATURE * _dot(basis[k], basis[k])
-            for n in range(len(samples)):
-                jacobian = read_tissue(tissue, samples[n], corners[patch], size, classes, counts)
-                own = latents[patch, n]
+                ahead[k] = own[k]
+            for _ in range(_STEPS):
+                combine(basis, ahead, logits)
+                to_residual(logits, counts, voxels, scratch)
                 for k in range(rank):
-                    ahead[k] = own[k]
-                for _ in range(_STEPS):
-                    combine(basis, ahead, logits)
-                    to_residual(logits, counts, voxels, scratch)
-                    for k in range(rank):
-                        gradient = jacobian * _dot(basis[k], logits) + means[n, k] - ahead[k]
-                        new = ahead[k] + gradient / (1 + jacobian * curvature[k])
-                        own[k], ahead[k] = new, new + _MOMENTUM * (new - own[k])
+                    gradient = jacobian * _dot(basis[k], logits) + means[n, k] - ahead[k]
+                    new = ahead[k] + gradient / (1 + jacobian * curvature[k])
+                    own[k], ahead[k] = new, new + _MOMENTUM * (new - own[k])

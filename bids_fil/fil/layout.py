@@ -49,15 +49,17 @@ class Layout:
             index[last + 1] = index[last]
         return np.stack([index[tuple((self.cells + step).T + 1)] for step in _STEPS], axis=1)
 
-    def groups(self, by_colour: bool) -> list[Array]:
-        """Split the patches into slabs along the first axis, or into each slab's red and black ones.
+    @property
+    def colours(self) -> Array:
+        """0 or 1 for each patch. No two of a colour are neighbours, so they can be updated together."""
+        return self.cells.sum(axis=1) % 2
 
-        No two patches of a colour are neighbours, so they can be updated at the same time.
-        """
+    def groups(self, by_colour: bool) -> list[Array]:
+        """Split the patches into slabs along the first axis, or into each slab's red and black ones."""
         slabs = np.split(np.arange(len(self)), np.flatnonzero(np.diff(self.cells[:, 0])) + 1)
         if not by_colour:
             return slabs
-        colour = self.cells.sum(axis=1) % 2
+        colour = self.colours
         return [part for which in (0, 1) for slab in slabs if len(part := slab[colour[slab] == which])]
 
 

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-import numba
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -18,6 +16,7 @@ from bids_fil.fil.field import conditional_prior
 from bids_fil.fil.layout import UNLABELLED, Layout, Slab, gather_labels, gather_tissue
 from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Bases, Encoder, PatchModel, quantise
 from bids_fil.image.grid import Array, Floats
+from bids_fil.image.kernel import thread_pool
 
 Result = TypeVar("Result")
 
@@ -142,7 +141,7 @@ class Trainer:
 
     def _visit(self, work: Callable[[int, Slab], Result], by_colour: bool = False) -> list[Result]:
         results: list[Result] = []
-        with ThreadPoolExecutor(numba.get_num_threads()) as pool:
+        with thread_pool() as pool:
             for group in self.layout.groups(by_colour):
                 slab = self._slab(group)
                 results += pool.map(work, group.tolist(), [slab] * len(group))

@@ -1,6 +1,7 @@
 """How every numba kernel is compiled."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
@@ -39,6 +40,11 @@ def kernel(function: Function) -> Function:
 def serial(function: Function) -> Function:
     """Compile a function that runs on the calling thread, without the interpreter's lock."""
     return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def thread_pool() -> ThreadPoolExecutor:
+    """Return as many workers as a kernel has threads. A kernel that a worker calls stays on its thread."""
+    return ThreadPoolExecutor(numba.get_num_threads(), initializer=numba.set_num_threads, initargs=(1,))
 
 
 def inline(function: Function) -> Function:

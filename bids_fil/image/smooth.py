@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.kernel import Number, inline, kernel
+from bids_fil.image.kernel import Number, inline, kernel, serial
 from bids_fil.image.vector import WIDE, add_product, load_wide, repeat_wide, store
 
 _NEGLIGIBLE = 0.1  # voxels
@@ -40,7 +40,7 @@ def gaussian_taps(sigma: float) -> Floats:
     return (taps / taps.sum()).astype(np.float32)
 
 
-@inline
+@serial
 def _mix(source: Floats, starts: Array, taps: Floats, out: Floats, to: int, length: int) -> None:
     """Write the weighted sum of the runs of flat ``source`` that begin at ``starts`` to ``out[to:]``."""
     if length < WIDE:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
-import numba
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats
+from bids_fil.image.kernel import thread_pool
 from bids_fil.network.layer import CHANNELS, convolve, weight_gradient
 from bids_fil.network.nodes import STENCIL, Nodes
 
@@ -93,7 +92,7 @@ class Network:
             if top:
                 np.matmul(active, self.head, out=out[rows])
 
-        with ThreadPoolExecutor(numba.get_num_threads(), "", numba.set_num_threads, (1,)) as pool:
+        with thread_pool() as pool:
             ahead = pool.submit(features, 0)
             for slab in range(len(ends) - 1):
                 for rows, described in ahead.result():

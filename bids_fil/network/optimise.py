@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from bids_fil.image.grid import Floats
+from bids_fil.image.kernel import thread_pool
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
 
@@ -42,7 +41,7 @@ def optimise(
         return network.gradients(exercise.nodes, exercise.features, exercise.slope)
 
     means, squares = ([np.zeros_like(part) for part in network.weights] for _ in range(2))
-    with ThreadPoolExecutor(min(numba.get_num_threads(), _BATCH), "", numba.set_num_threads, (1,)) as pool:
+    with thread_pool() as pool:
         for step in range(steps):
             progress(step / steps)
             batch = list(pool.map(gradients, range(step * _BATCH, (step + 1) * _BATCH)))

@@ -1,16 +1,14 @@
 """Find a head in a scan: affine registration of class probabilities to intensities of any contrast."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numba import prange
 from scipy import optimize
 from scipy.spatial.transform import Rotation
 
 from bids_fil.image.grid import Affine, Array, Floats, Volume
-from bids_fil.image.kernel import inline, kernel, serial
+from bids_fil.image.kernel import inline, kernel, serial, thread_pool
 from bids_fil.image.resample import apply_matrix, cell, grid_points, interpolate, resample, sample, within
 from bids_fil.image.smooth import blur, smooth
 from bids_fil.image.vector import LANES
@@ -121,7 +119,7 @@ class _Information:
 
     def climb_each(self, starts: list[Affine], stiffness: float, steps: int) -> list[Placement]:
         """Return the results, best first."""
-        with ThreadPoolExecutor(numba.get_num_threads()) as pool:
+        with thread_pool() as pool:
             return sorted(
                 pool.map(lambda start: self.climb(start, stiffness, steps), starts), key=lambda p: -p.merit
             )

@@ -103,7 +103,7 @@ class Estimator:
         self.bias = BiasModel(seen.grid, self.seen.points)
 
     def start(self, warp: Warp) -> Fit:
-        prior = prior_at(self.seen, slice(None), self.template, warp.inverse(), 0)
+        prior = prior_at(self.seen, slice(None), self.template, warp.inverse(), 0.0)
         gains = (self.bias.flat(),) * self.seen.values.shape[1]
         return Fit(warp, Mixture.start(self.seen.values, prior), gains)
 
