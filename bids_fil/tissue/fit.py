@@ -103,7 +103,7 @@ class Estimator:
         self.bias = BiasModel(seen.grid, self.seen.points)
 
     def start(self, warp: Warp) -> Fit:
-        prior = prior_at(self.seen, slice(None), self.template, warp.inverse(), 0.0)
+        prior = prior_at(self.seen, slice(None), self.template, warp.inverse(), 0)
         gains = (self.bias.flat(),) * self.seen.values.shape[1]
         return Fit(warp, Mixture.start(self.seen.values, prior), gains)
 
@@ -157,6 +157,7 @@ def prior_at(seen: Observation, rows: slice, template: Template, to_template: Wa
     out = np.empty((len(points), len(Tissue)), np.float32)
     chances = np.stack([KEPT, 1 - KEPT]) if seen.stripped else np.ones((2, len(Tissue)), np.float32)
     to_sharp, to_wide = matrix32(GRID.inverse), matrix32(template.wide.grid.inverse)
+    doubt = float(doubt)  # an integer would compile the kernel again
     _blend(
         template.data, to_sharp, template.wide.data, to_wide, points, doubt, chances, seen.removed[rows], out
     )
