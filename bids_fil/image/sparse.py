@@ -10,6 +10,7 @@ from numba import prange
 from bids_fil.image.grid import Array, Floats, Grid
 from bids_fil.image.kernel import Number, inline, kernel
 from bids_fil.image.resample import apply_matrix, cell, check_shape, matrix32, within
+from bids_fil.image.smooth import gaussian_taps
 
 CANDIDATES = 4
 CERTAIN = 65535  # a probability of one
@@ -54,6 +55,14 @@ class SparseLabels:
         to_voxel = matrix32(self.grid.inverse)
         _vote(self.labels, self.probability, to_voxel, points, steps, labels, probability)
         return labels, probability
+
+    def smooth(self, sigma: float | Array) -> SparseLabels:
+        """Blur each label's probability as `smooth.smooth` blurs a volume, and keep the likeliest."""
+        x, y, z = (gaussian_taps(voxels) for voxels in sigma / self.grid.spacing)
+        labels, probability = np.zeros((2, *self.grid.shape, CANDIDATES), np.uint16)
+        rows = (-1, CANDIDATES)
+        _blur(self.labels, self.probability, x, y, z, labels.reshape(rows), probability.reshape(rows))
+        return SparseLabels(labels, probability, self.grid)
 
 
 def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], share: float) -> None:
@@ -128,6 +137,61 @@ def _vote(
                         )
             _collect(seen, by_label, count, totals)
             keep_likeliest(seen, totals, count, out_labels, out_probability, n)
+
+
+@kernel
+def _blur(
+    labels: Array,
+    probability: Array,
+    x: Floats,
+    y: Floats,
+    z: Floats,
+    out_labels: Array,
+    out_probability: Array,
+) -> None:
+    nx, ny, nz, depth = labels.shape
+    flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
+    weights = np.outer(x, y).reshape(-1)
+    for i in prange(nx):
+        seen = np.empty(depth * len(x) * len(y) * len(z), np.uint16)
+        totals, by_label = np.empty(len(seen), np.float32), np.zeros(1 << 16, np.float32)
+        # A line of voxels, blurred across it. Each has a list of all the labels that reach it.
+        across = depth * len(x) * len(y)
+        names, masses = np.empty((nz, across), np.uint16), np.empty((nz, across), np.float32)
+        counts, starts = np.empty(nz, np.int64), np.empty(len(x) * len(y), np.int64)
+        for j in range(ny):
+            for a in range(len(x)):
+                for b in range(len(y)):
+                    line = _near(np.int64(i), a, len(x), nx) * ny + _near(j, b, len(y), ny)
+                    starts[a * len(y) + b] = line * nz * depth
+            for k in range(nz):
+                count = 0
+                for tap in range(len(starts)):
+                    at = starts[tap] + k * depth
+                    for rank in range(depth):
+                        mass = flat_probability[np.uint64(at + rank)]
+                        if mass == 0:
+                            break
+                        label = flat_labels[np.uint64(at + rank)]
+                        count = _tally(seen, by_label, count, label, weights[tap] * mass)
+                _collect(seen, by_label, count, totals)
+                counts[k] = count
+                for slot in range(count):
+                    names[k, slot], masses[k, slot] = seen[slot], totals[slot] / CERTAIN
+            for k in range(nz):
+                count = 0
+                for tap in range(len(z)):
+                    near = _near(k, tap, len(z), nz)
+                    for slot in range(counts[near]):
+                        count = _tally(seen, by_label, count, names[near, slot], z[tap] * masses[near, slot])
+                _collect(seen, by_label, count, totals)
+                row = (np.int64(i) * ny + j) * nz + k
+                keep_likeliest(seen, totals, count, out_labels, out_probability, row)
+
+
+@inline
+def _near(centre: Number, tap: int, taps: int, size: int) -> Number:
+    return min(max(centre + tap - taps // 2, 0), size - 1)
 
 
 @kernel
