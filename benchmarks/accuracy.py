@@ -1,7 +1,7 @@
 """Dice against the manual labels of miccai-validation, and against DLMUSE's model labels of IXI heads."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +11,12 @@ from threadpoolctl import threadpool_limits
 import bids_fil
 from benchmarks.common import ixi_checks, parser_with_model, row, scorer, validation_scans
 from bids_fil.fil.layout import NO_SHIFT
+from bids_fil.image.grid import Grid
 from bids_fil.image.read import read_label_map, read_scan
 from bids_fil.image.sparse import SparseLabels
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
+from bids_fil.pipeline.decide import decide
 from bids_fil.pipeline.evidence import find_evidence
 from bids_fil.pipeline.infer import infer
 from bids_fil.pipeline.native import labels_on
@@ -22,27 +24,33 @@ from bids_fil.pipeline.prepare import prepare
 
 ALL = "all steps"
 VENTRICLES = {51: "", 52: ""}
+Choice = Callable[[Grid, SparseLabels], tuple[np.ndarray, np.ndarray]]
 
 
 def guesses(
     path: Path, model: Model, ablate: bool, others: dict[str, Model]
-) -> Iterator[tuple[str, SparseLabels]]:
+) -> Iterator[tuple[str, SparseLabels, Choice]]:
     template, learned = model.template, model.learned
     head = prepare([read_scan(path)], template)
     evidence = find_evidence(head)
     guess = infer(replace(learned, corrector=None), template, evidence, DEFAULT_REFINEMENTS).on_scan
     if ablate:
-        yield "no corrector", guess
+        yield "no corrector", guess, decide
     if learned.corrector:
         learned.corrector.correct(evidence.shares, guess)
-    yield ALL, guess
+    yield ALL, guess, decide
     if ablate:
-        yield "no refinement", infer(learned, template, find_evidence(head, refine=False), 0).on_scan
-        yield "no shifts", infer(learned, template, evidence, DEFAULT_REFINEMENTS, NO_SHIFT[None]).on_scan
+        yield "likeliest label", guess, labels_on
+        yield "no refinement", infer(learned, template, find_evidence(head, refine=False), 0).on_scan, decide
+        yield (
+            "no shifts",
+            infer(learned, template, evidence, DEFAULT_REFINEMENTS, NO_SHIFT[None]).on_scan,
+            decide,
+        )
         plain = find_evidence(replace(head, template=replace(template, network=None)))
-        yield "no tissue network", infer(learned, template, plain, DEFAULT_REFINEMENTS).on_scan
+        yield "no tissue network", infer(learned, template, plain, DEFAULT_REFINEMENTS).on_scan, decide
     for name, other in others.items():
-        yield name, infer(other.learned, template, evidence, 0).on_scan
+        yield name, infer(other.learned, template, evidence, 0).on_scan, decide
 
 
 def main() -> None:
@@ -58,8 +66,8 @@ def main() -> None:
     row("Scan", "Overall", "Non-cortical", "Cortical", "Lateral ventricles")
     for path, reference in (manual | ixi_checks()).items():
         truth = read_label_map(reference).volume
-        for name, guess in guesses(path, model, args.ablate, others):
-            positions, confidence = labels_on(truth.grid, guess)
+        for name, guess, choose in guesses(path, model, args.ablate, others):
+            positions, confidence = choose(truth.grid, guess)
             labels = numbers[positions]
             dice = scorer().dice(truth.data, labels)
             (miccai if path in manual else ixi)[name].append(dice)

@@ -124,6 +124,14 @@ def _vote(
                     count = _tally(seen, by_label, count, 0, share)
                     continue
                 (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
+                first, sure = ((i * ny + j) * nz + k) * depth, True
+                for corner in range(8):
+                    at = first + (((corner >> 2) * ny + ((corner >> 1) & 1)) * nz + (corner & 1)) * depth
+                    sure &= flat_probability[np.uint64(at)] == CERTAIN
+                    sure &= flat_labels[np.uint64(at)] == flat_labels[np.uint64(first)]
+                if sure:  # as most of the background is
+                    count = _tally(seen, by_label, count, flat_labels[np.uint64(first)], share)
+                    continue
                 for corner in range(8):
                     a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
                     weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w) * share / CERTAIN

@@ -12,9 +12,10 @@ from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.scan import Scan
 from bids_fil.model.model import Model
 from bids_fil.pipeline import quality
+from bids_fil.pipeline.decide import decide
 from bids_fil.pipeline.evidence import find_evidence
 from bids_fil.pipeline.infer import infer
-from bids_fil.pipeline.native import fractions_on, labels_on
+from bids_fil.pipeline.native import fractions_on
 from bids_fil.pipeline.prepare import Head, prepare
 from bids_fil.pipeline.progress import Progress, part_of, silent
 from bids_fil.pipeline.result import TISSUES, Labelling
@@ -61,7 +62,7 @@ def _label(head: Head, model: Model, refinements: int, corrected: bool, progress
     found = infer(model.learned, model.template, evidence, refinements)
     del evidence
     warp, inverse, guess = found.to_scan, found.to_template, found.on_scan
-    positions, confidence = labels_on(scan.grid, guess)
+    positions, confidence = decide(scan.grid, guess)
 
     progress("measuring", 0.95)
     numbers = np.array([0, *model.lookup.indices])

@@ -10,7 +10,7 @@ import numpy as np
 from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.resample import grid_points, sample, to_bytes
 from bids_fil.image.smooth import blur
-from bids_fil.image.sparse import SparseLabels
+from bids_fil.image.sparse import CANDIDATES, SparseLabels
 
 _CHUNK = 1 << 19  # voxels; a 0.5 mm scan has too many to hold all their positions
 
@@ -18,14 +18,20 @@ _CHUNK = 1 << 19  # voxels; a 0.5 mm scan has too many to hold all their positio
 def labels_on(grid: Grid, guess: SparseLabels) -> tuple[Array, Array]:
     """Return each voxel's likeliest label, and 255 times its probability averaged over the voxel."""
     labels, confidence = np.zeros(grid.shape, np.uint16), np.full(grid.shape, 255, np.uint8)
+    for box, names, probability in candidates_on(grid, guess):
+        labels[box], confidence[box] = names[..., 0], probability[..., 0] >> 8
+    return labels, confidence
+
+
+def candidates_on(grid: Grid, guess: SparseLabels) -> Iterator[tuple[tuple[slice, ...], Array, Array]]:
+    """Yield boxes of ``grid``, with each voxel's likeliest labels and their mean probabilities."""
     counts = np.rint(grid.spacing / guess.grid.spacing).clip(1, 8).astype(int)
     inside = np.array(list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts))))
     offsets = (inside @ grid.affine[:3, :3].T).astype(np.float32)
     for box, points in _blocks(grid, guess.grid):
         names, probability = guess.sample(points, offsets)
-        labels[box] = names[:, 0].reshape(labels[box].shape)
-        confidence[box] = (probability[:, 0] >> 8).reshape(labels[box].shape)
-    return labels, confidence
+        shape = (*(axis.stop - axis.start for axis in box), CANDIDATES)
+        yield box, names.reshape(shape), probability.reshape(shape)
 
 
 def fractions_on(grid: Grid, fractions: Volume) -> Array:
