@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bids_fil
-from benchmarks.common import ixi_checks, parser_with_model, row, scorer, validation_scans
+from benchmarks.common import ixi_checks, parser_with_model, row, scorer, validation_scans, volume_ratios
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.image.grid import Grid
 from bids_fil.image.read import read_label_map, read_scan
@@ -63,6 +63,7 @@ def main() -> None:
     numbers, manual = np.array([0, *model.lookup.indices]), validation_scans()
 
     miccai, ixi, calibration = defaultdict(list), defaultdict(list), np.zeros((3, 5))
+    ratios = defaultdict(list)
     row("Scan", "Overall", "Non-cortical", "Cortical", "Lateral ventricles")
     for path, reference in (manual | ixi_checks()).items():
         truth = read_label_map(reference).volume
@@ -71,6 +72,8 @@ def main() -> None:
             labels = numbers[positions]
             dice = scorer().dice(truth.data, labels)
             (miccai if path in manual else ixi)[name].append(dice)
+            if path in manual:
+                ratios[name].append(volume_ratios(truth.data, labels))
             if name == ALL:
                 row(
                     path.name.removesuffix("_T1w.nii.gz"),
@@ -85,6 +88,9 @@ def main() -> None:
     for name, scores in miccai.items():
         whole = np.array(ixi[name])[:, 0]
         row(name, *np.mean(scores, axis=0), np.min(scores, axis=0)[0], np.median(whole), whole.min())
+    row("Log of volume over the manual one", "Mean", "Mean absolute")
+    for name, logs in ratios.items():
+        row(name, np.mean(logs), np.abs(logs).mean())
     row("Stated confidence", *calibration[1] / calibration[0])
     row("Share that is right", *calibration[2] / calibration[0])
 

@@ -8,7 +8,16 @@ import nibabel as nib
 import numpy as np
 
 import bids_fil
-from benchmarks.common import DATA, head, parser_with_model, row, scorer, validation_scans
+from benchmarks.common import (
+    DATA,
+    array,
+    head,
+    parser_with_model,
+    row,
+    scorer,
+    validation_scans,
+    volume_ratios,
+)
 from bids_fil.image.grid import Volume
 from bids_fil.image.read import read_label_map
 from bids_fil.pipeline.head_maps import tissue_map
@@ -50,11 +59,13 @@ def main() -> None:
         row("sub-02, T1w against PDw", *pair(labels(head("02", "T1w")), labels(head("02", "PDw"))))
         row("sub-01, T1w against T1w+T2w", *pair(labels(t1w), labels(t1w, t2w), True))
         second = [scan for scan in validation_scans() if "ses-2" in scan.name]
-        rescans = [pair(labels(Path(str(s).replace("ses-2", "ses-1"))), labels(s)) for s in second]
-        row("miccai-validation, rescans", *np.mean(rescans, axis=0))
+        rescans = [(labels(Path(str(s).replace("ses-2", "ses-1"))), labels(s)) for s in second]
+        row("miccai-validation, rescans", *np.mean([pair(*maps) for maps in rescans], axis=0))
         heads = [simulated(number, folder) for number in CHECK_HEADS]
         scores = [pair(labels(first), labels(*others), True) for first, *others in heads]
         row("simulated heads, T1w against T2w+PDw", *np.mean(scores, axis=0))
+        changes = [volume_ratios(*map(array, maps)) for maps in rescans]
+        print(f"A region's volume differs between rescans by {np.abs(changes).mean():.1%} on average.")
 
 
 if __name__ == "__main__":

@@ -60,6 +60,13 @@ def array(image: Path | nib.Nifti1Image) -> np.ndarray:
     return np.asarray((nib.load(image) if isinstance(image, Path) else image).dataobj).astype(np.int32)
 
 
+def volume_ratios(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the log of each scored region's voxel count in ``second`` over that in ``first``."""
+    regions = list(scorer().NEUROMORPHOMETRICS)
+    a, b = (np.bincount(x.ravel(), minlength=max(regions) + 1)[regions] + 1 for x in (first, second))
+    return np.log(b / a)
+
+
 def row(*cells: object) -> None:
     """Print a row of a Markdown table."""
     print("|", " | ".join(f"{c:.3f}" if isinstance(c, float) else str(c) for c in cells), "|", flush=True)
