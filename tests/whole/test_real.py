@@ -6,6 +6,7 @@ import pytest
 from scipy import ndimage
 
 import bids_fil
+from benchmarks.common import scorer
 from tests.dice import dice
 
 WHITE = (44, 45)
@@ -38,6 +39,19 @@ def test_t1w_and_t2w_agree_and_lesions_are_white_matter(shared_data):
     lesions = deep & (t2w > 1.4 * np.median(t2w[deep]))
     assert lesions.sum() > 300
     assert np.isin(second[lesions], WHITE).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_a_rescan_gets_the_same_labels_and_volumes(shared_data, tmp_path):
+    if not (shared_data.parent / "score.py").exists():
+        pytest.skip("no score.py beside the real scans, to align the two label maps")
+    scans = sorted(shared_data.glob("miccai-validation/sub-1003/*/anat/*_T1w.nii.gz"))
+    results, paths = [bids_fil.label(scan) for scan in scans], [tmp_path / "1.nii", tmp_path / "2.nii"]
+    for result, path in zip(results, paths, strict=True):
+        result.labels.to_filename(path)
+    assert scorer().pair(*paths)[0] > 0.93  # the likeliest label of each voxel gives 0.925
+    first, second = (np.array(list(result.volumes.values())) for result in results)
+    assert np.abs(np.log(second / first)).mean() < 0.02
 
 
 @pytest.mark.slow
