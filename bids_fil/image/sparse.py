@@ -10,7 +10,7 @@ from numba import prange
 from bids_fil.image.grid import Array, Floats, Grid
 from bids_fil.image.kernel import Number, inline, kernel
 from bids_fil.image.resample import apply_matrix, cell, check_shape, matrix32, within
-from bids_fil.image.smooth import gaussian_taps
+from bids_fil.image.smooth import gaussian_taps, tapped
 
 CANDIDATES = 4
 CERTAIN = 65535  # a probability of one
@@ -170,7 +170,7 @@ def _blur(
         for j in range(ny):
             for a in range(len(x)):
                 for b in range(len(y)):
-                    line = _near(np.int64(i), a, len(x), nx) * ny + _near(j, b, len(y), ny)
+                    line = tapped(np.int64(i), a, len(x), nx) * ny + tapped(j, b, len(y), ny)
                     starts[a * len(y) + b] = line * nz * depth
             for k in range(nz):
                 count = 0
@@ -189,17 +189,12 @@ def _blur(
             for k in range(nz):
                 count = 0
                 for tap in range(len(z)):
-                    near = _near(k, tap, len(z), nz)
+                    near = tapped(k, tap, len(z), nz)
                     for slot in range(counts[near]):
                         count = _tally(seen, by_label, count, names[near, slot], z[tap] * masses[near, slot])
                 _collect(seen, by_label, count, totals)
                 row = (np.int64(i) * ny + j) * nz + k
                 keep_likeliest(seen, totals, count, out_labels, out_probability, row)
-
-
-@inline
-def _near(centre: Number, tap: int, taps: int, size: int) -> Number:
-    return min(max(centre + tap - taps // 2, 0), size - 1)
 
 
 @kernel
