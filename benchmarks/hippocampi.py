@@ -13,7 +13,7 @@ from benchmarks.common import DATA, array, row, scorer, validation_scans
 from bids_fil.image.read import read_label_map, read_scan
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
-from bids_fil.pipeline.decide import decide
+from bids_fil.pipeline.decide import choose_labels
 from bids_fil.pipeline.evidence import find_evidence
 from bids_fil.pipeline.infer import infer
 from bids_fil.pipeline.learn import Lesson
@@ -47,7 +47,7 @@ def main() -> None:
             head, truth = prepare([read_scan(path)], template), read_label_map(manual).volume
             evidence = find_evidence(head)
             guesses = [infer(learned, template, evidence, DEFAULT_REFINEMENTS).on_scan for learned in models]
-            labels = [np.array([0, LEFT, RIGHT])[decide(truth.grid, guess)[0]] for guess in guesses]
+            labels = [np.array([0, LEFT, RIGHT])[choose_labels(truth.grid, guess)] for guess in guesses]
             scores.append([scorer().dice(truth.data, found, {LEFT: "", RIGHT: ""})[0] for found in labels])
     row("Five labelled scans", "With ten unlabelled")
     row(*np.mean(scores, axis=0))

@@ -24,15 +24,16 @@ _STEP = 0.6  # of Newton's, since the labels on both sides of a border move it
 
 def decide(grid: Grid, guess: SparseLabels) -> tuple[Array, Array]:
     """Return each voxel's label, and 255 times that label's probability averaged over the voxel."""
-    labels, confidence = _choose(grid, guess.smooth(SMOOTHING)), np.full(grid.shape, 255, np.uint8)
+    labels, confidence = choose_labels(grid, guess), np.full(grid.shape, 255, np.uint8)
     for box, names, probability in candidates_on(grid, guess):
         chosen = labels[box]
         confidence[box] = sum(probability[..., n] * (names[..., n] == chosen) for n in range(CANDIDATES)) >> 8
     return labels, confidence
 
 
-def _choose(grid: Grid, guess: SparseLabels) -> Array:
-    """Weigh each label's probability such that it wins about as many voxels as it is expected to fill."""
+def choose_labels(grid: Grid, guess: SparseLabels) -> Array:
+    """Smooth and weigh each label's probability, such that it wins about its expected volume."""
+    guess = guess.smooth(SMOOTHING)
     labels = np.zeros(grid.shape, np.uint16)
     volume, doubt, settled = np.zeros((3, int(guess.labels.max()) + 1))
     places, contests = [], []

@@ -21,7 +21,7 @@ from bids_fil.model.manifest import NAME_PATTERN
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
 from bids_fil.pipeline.agreement import dice_by_region
-from bids_fil.pipeline.decide import decide
+from bids_fil.pipeline.decide import choose_labels
 from bids_fil.pipeline.evidence import Evidence
 from bids_fil.pipeline.examples import Example, split_by_person
 from bids_fil.pipeline.infer import infer
@@ -107,7 +107,9 @@ def cross_validate(
                 stage("", 1)
                 manual = examples[n].read_labels(lookup)
                 guess = infer(learned, space.template, space.evidence(n), DEFAULT_REFINEMENTS).on_scan
-                dice = dice_by_region(manual.data, decide(manual.grid, guess)[0], range(1, len(numbers) + 1))
+                dice = dice_by_region(
+                    manual.data, choose_labels(manual.grid, guess), range(1, len(numbers) + 1)
+                )
                 results.append(
                     HeldOut(examples[n], k + 1, {numbers[label - 1]: value for label, value in dice.items()})
                 )
