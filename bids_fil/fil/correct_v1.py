@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,11 +62,25 @@ class CorrectorV1:
     score: Floats
 
     def to_arrays(self) -> dict[str, Array]:
-        return {f"corrector.{name}": array for name, array in vars(self).items()}
+        return {
+            "corrector.profiles": self.profiles,
+            "corrector.from_tissue": self.from_tissue,
+            "corrector.from_candidate": self.from_candidate,
+            "corrector.hidden": self.hidden,
+            "corrector.hidden_bias": self.hidden_bias,
+            "corrector.score": self.score,
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> CorrectorV1:
-        return cls(*(arrays[f"corrector.{field.name}"] for field in fields(cls)))
+        return cls(
+            profiles=arrays["corrector.profiles"],
+            from_tissue=arrays["corrector.from_tissue"],
+            from_candidate=arrays["corrector.from_candidate"],
+            hidden=arrays["corrector.hidden"],
+            hidden_bias=arrays["corrector.hidden_bias"],
+            score=arrays["corrector.score"],
+        )
 
     def weigh(self, cases: Cases) -> Floats:
         """Return the candidates' probabilities."""

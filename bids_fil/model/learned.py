@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -39,31 +39,27 @@ class Learned:
 
     def to_arrays(self) -> dict[str, Array]:
         encoder = self.patches.encoder
-        parts = {"tissue": encoder.tissue, "labels": self.patches.labels}
         return {
             "layout": np.array([encoder.layout.size, encoder.layout.mirrored], np.int16),
             "cells": encoder.layout.cells,
             "ranks": encoder.ranks,
             "coupling": encoder.coupling,
             "mirror": self.mirror,
-            **{f"{p}.{name}": array for p, part in parts.items() for name, array in vars(part).items()},
+            **_bases_to_arrays(encoder.tissue, "tissue"),
+            **_bases_to_arrays(self.patches.labels, "labels"),
             **(self.corrector.to_arrays() if self.corrector else {}),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Learned:
         """Raise KeyError or ValueError if they do not fit together: the kernels check no bounds."""
-
-        def bases(prefix: str) -> Bases:
-            return Bases(*(arrays[f"{prefix}.{field.name}"] for field in fields(Bases)))
-
         size, mirrored = arrays["layout"].tolist()
         grid, mirror, cells = patch_grid(max(size, 1)), arrays["mirror"], arrays["cells"]
         if cells.min() < 0 or (cells * size >= grid.shape).any():
             raise ValueError("the patches do not lie on the grid")
         layout = Layout(grid.shape, size, cells, bool(mirrored))
-        encoder = Encoder(layout, arrays["ranks"], bases("tissue"), arrays["coupling"])
-        patches = PatchModel(encoder, bases("labels"))
+        encoder = Encoder(layout, arrays["ranks"], _bases_from_arrays(arrays, "tissue"), arrays["coupling"])
+        patches = PatchModel(encoder, _bases_from_arrays(arrays, "labels"))
         for (classes, class_starts, weights, starts), limit in (
             (encoder.arrays, BRAIN_CLASSES),
             (patches.arrays, len(mirror)),
@@ -77,3 +73,19 @@ class Learned:
         if corrector and len(corrector.profiles) != len(mirror):
             raise ValueError("the corrector does not fit the labels")
         return cls(patches, mirror, corrector)
+
+
+def _bases_to_arrays(bases: Bases, prefix: str) -> dict[str, Array]:
+    return {
+        f"{prefix}.class_counts": bases.class_counts,
+        f"{prefix}.classes": bases.classes,
+        f"{prefix}.weights": bases.weights,
+    }
+
+
+def _bases_from_arrays(arrays: Mapping[str, Array], prefix: str) -> Bases:
+    return Bases(
+        class_counts=arrays[f"{prefix}.class_counts"],
+        classes=arrays[f"{prefix}.classes"],
+        weights=arrays[f"{prefix}.weights"],
+    )

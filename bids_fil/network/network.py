@@ -56,7 +56,14 @@ class Network:
         return cls(dilations, *(arrays[f"{prefix}.{k}"].astype(np.float32) for k in shapes))
 
     def to_arrays(self, prefix: str) -> dict[str, Array]:
-        return {f"{prefix}.{name}": array for name, array in vars(self).items()}
+        """The keys are part of the models' format, and their order of the template's fingerprint."""
+        return {
+            f"{prefix}.dilations": self.dilations,
+            f"{prefix}.first": self.first,
+            f"{prefix}.hidden": self.hidden,
+            f"{prefix}.biases": self.biases,
+            f"{prefix}.head": self.head,
+        }
 
     @property
     def weights(self) -> list[Floats]:

@@ -61,7 +61,9 @@ class Head:
                 "affine": fit.warp.after,
                 "field": np.diff(steps, prepend=np.int16(0)),  # small differences compress well
                 "log_gains": np.array([gain.data for gain in fit.log_gains]),
-                **vars(fit.mixture),
+                "means": fit.mixture.means,
+                "variances": fit.mixture.variances,
+                "weights": fit.mixture.weights,
             },
             quick=True,
         )

@@ -58,7 +58,8 @@ class Template:
     def fingerprint(self) -> str:
         if self.network is None:
             return self.classes_digest
-        parts = [self.classes_digest.encode(), *(part.tobytes() for part in vars(self.network).values())]
+        arrays = self.network.to_arrays("network").values()
+        parts = [self.classes_digest.encode(), *(array.tobytes() for array in arrays)]
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
     @cached_property
