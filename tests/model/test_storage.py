@@ -98,7 +98,7 @@ def test_a_model_survives_saving_and_loading(tmp_path, small_grids, kind):
 
 def test_a_model_of_format_1_opens_whole_and_corrects_as_it_did(small_grids, tmp_path):
     """The folder and the expected values come from the last release that wrote that format."""
-    old = load_model(Path(__file__).parent / "format1")
+    old = load_model(Path(__file__).parents[1] / "released/0.1.0/model")
     old.save(tmp_path)
     for model in old, load_model(tmp_path):
         assert model.fingerprint == "94dfcfa07e2ac060806c0bf57973ed052ccf8292811c308d2f158066eea3591a"
