@@ -12,15 +12,15 @@ import bids_fil
 from benchmarks.common import ixi_checks, parser_with_model, row, scorer, validation_scans, volume_ratios
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.image.grid import Grid
-from bids_fil.image.read import read_label_map, read_scan
-from bids_fil.image.sparse import SparseLabels
+from bids_fil.image.probabilities import SparseLabels
+from bids_fil.io.read import read_label_map, read_scan
+from bids_fil.labelling.decide import decide
+from bids_fil.labelling.infer import infer
+from bids_fil.labelling.native import labels_on
+from bids_fil.labelling.prepare import prepare
+from bids_fil.labelling.registered_tissue import find_evidence
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
-from bids_fil.pipeline.decide import decide
-from bids_fil.pipeline.evidence import find_evidence
-from bids_fil.pipeline.infer import infer
-from bids_fil.pipeline.native import labels_on
-from bids_fil.pipeline.prepare import prepare
 
 ALL = "all steps"
 VENTRICLES = {51: "", 52: ""}

@@ -19,10 +19,10 @@ from benchmarks.common import (
     volume_ratios,
 )
 from bids_fil.image.grid import Volume
-from bids_fil.image.read import read_label_map
-from bids_fil.pipeline.head_maps import tissue_map
-from bids_fil.pipeline.render import render
+from bids_fil.io.read import read_label_map
+from bids_fil.simulate.render import render
 from bids_fil.tissue.classes import Tissue
+from tools.head_maps import tissue_map
 
 CHECK_HEADS = range(16, 21)  # no part of the template
 

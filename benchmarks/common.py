@@ -11,7 +11,7 @@ import nibabel as nib
 import numpy as np
 
 import bids_fil
-from bids_fil.text import read_table
+from bids_fil.io.text import read_table
 
 DATA = Path(os.environ.get("BIDS_FIL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 

@@ -10,16 +10,16 @@ from threadpoolctl import threadpool_limits
 
 import bids_fil
 from benchmarks.common import DATA, array, row, scorer, validation_scans
-from bids_fil.image.read import read_label_map, read_scan
+from bids_fil.io.read import read_label_map, read_scan
+from bids_fil.labelling.decide import choose_labels
+from bids_fil.labelling.infer import infer
+from bids_fil.labelling.prepare import prepare
+from bids_fil.labelling.registered_tissue import find_evidence
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
-from bids_fil.pipeline.decide import choose_labels
-from bids_fil.pipeline.evidence import find_evidence
-from bids_fil.pipeline.infer import infer
-from bids_fil.pipeline.learn import Lesson
-from bids_fil.pipeline.prepare import prepare
-from bids_fil.pipeline.progress import silent
-from bids_fil.pipeline.workspace import Workspace
+from bids_fil.progress import silent
+from bids_fil.training.run import Lesson
+from bids_fil.training.workspace import Workspace
 from tools.build_model import training_examples
 
 LEFT, RIGHT = 48, 47

@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_limits
 import bids_fil
 from benchmarks.common import head, row
 from bids_fil.fil import decode, encode
-from bids_fil.image import smooth, sparse
+from bids_fil.image import probabilities as sparse
+from bids_fil.image import smooth
 from bids_fil.network import network
 from bids_fil.register import deform
 from bids_fil.tissue import fit, mixture

@@ -8,7 +8,7 @@ import bids_fil
 from benchmarks.common import array, parser_with_model, row, scorer, validation_scans
 from benchmarks.variants import thick_slices
 from bids_fil.app.group.quality import OUTLIER_SCORE, robust_scores
-from bids_fil.pipeline.quality import MEASURES
+from bids_fil.labelling.quality import MEASURES
 
 
 def degraded(scan: nib.Nifti1Image, kind: str) -> nib.Nifti1Image:

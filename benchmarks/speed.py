@@ -14,9 +14,9 @@ import nibabel as nib
 import bids_fil
 from benchmarks.common import DATA, head, row
 from benchmarks.variants import make
-from bids_fil.image.read import read_scan
+from bids_fil.io.read import read_scan
+from bids_fil.labelling.label import label_scans
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
-from bids_fil.pipeline.label import label_scans
 
 COMMAND = [sys.executable, "-m", "bids_fil"]
 

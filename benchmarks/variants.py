@@ -11,8 +11,8 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from bids_fil.image.agreement import dice_by_region, reslice_labels
 from bids_fil.image.grid import Grid, Volume
-from bids_fil.pipeline.agreement import dice_by_region, reslice_labels
 
 Variant = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 VARIANTS: dict[str, Variant] = {}

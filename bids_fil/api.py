@@ -14,16 +14,16 @@ from nibabel.spatialimages import SpatialImage
 from pydantic import ValidationError
 
 from bids_fil.errors import InputError, list_faults
-from bids_fil.files import PathLike
-from bids_fil.image.read import read_scan
+from bids_fil.io.files import PathLike
+from bids_fil.io.read import read_scan
+from bids_fil.labelling.label import label_scans
+from bids_fil.labelling.result import Labelling
 from bids_fil.model.lookup import LookupTable, read_lookup
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
 from bids_fil.model.storage import load_model
-from bids_fil.pipeline.examples import Example
-from bids_fil.pipeline.label import label_scans
-from bids_fil.pipeline.result import Labelling
-from bids_fil.pipeline.train import train_model
+from bids_fil.training.examples import Example
+from bids_fil.training.train import train_model
 
 __all__ = ["label", "load_model", "train"]
 

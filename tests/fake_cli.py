@@ -15,7 +15,8 @@ import sys
 import time
 from pathlib import Path
 
-from bids_fil.app import labeller, participant
+from bids_fil.app.participant import labeller
+from bids_fil.app.participant import run as participant
 from bids_fil.cli import main
 from tests.fakes import fake_labelling, fake_model
 

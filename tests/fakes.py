@@ -14,11 +14,11 @@ import numpy as np
 
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Volume, transform_points
+from bids_fil.labelling.quality import MEASURES
+from bids_fil.labelling.result import TISSUES, Labelling
 from bids_fil.model.lookup import LookupTable, Region
 from bids_fil.model.settings import TrainingSettings
-from bids_fil.pipeline.progress import silent
-from bids_fil.pipeline.quality import MEASURES
-from bids_fil.pipeline.result import TISSUES, Labelling
+from bids_fil.progress import silent
 
 LOOKUP = LookupTable(
     regions=(

@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_fil.image.grid import Grid, Volume, transform_points
-from bids_fil.image.sparse import CANDIDATES, CERTAIN, SparseLabels
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, SparseLabels
 from bids_fil.register.warp import Warp
 
 

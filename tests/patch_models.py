@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_fil.fil import correct
+from bids_fil.corrector import corrector as correct
 from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT, Layout
 from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Bases, Encoder, PatchModel
 from bids_fil.network.network import Network

@@ -9,10 +9,10 @@ from scipy.ndimage import distance_transform_edt
 from scipy.spatial.transform import Rotation
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume
+from bids_fil.image.probabilities import SparseLabels
 from bids_fil.image.resample import bounding_box, grid_points, sample
 from bids_fil.image.smooth import blur
-from bids_fil.image.sparse import SparseLabels
-from bids_fil.pipeline.prepare import Head
+from bids_fil.labelling.prepare import Head
 from bids_fil.tissue.classes import T
 from bids_fil.tissue.template import SCALE
 from tools.noise import noise

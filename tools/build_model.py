@@ -8,19 +8,19 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from bids_fil.image.read import read_label_map
+from bids_fil.io.read import read_label_map
+from bids_fil.io.text import read_table
 from bids_fil.model.lookup import read_lookup
 from bids_fil.model.settings import PRESETS
 from bids_fil.model.storage import BUNDLED, load_model
-from bids_fil.pipeline.examples import Example
-from bids_fil.pipeline.head_maps import start_template
-from bids_fil.pipeline.train import refine_template, train_model
-from bids_fil.pipeline.workspace import Workspace, remembered
-from bids_fil.text import read_table
 from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
+from bids_fil.training.examples import Example
+from bids_fil.training.train import refine_template, train_model
+from bids_fil.training.workspace import Workspace, remembered
 from tools.anatomy import Anatomy
-from tools.teach import teach
+from tools.head_maps import start_template
+from tools.tissue_network import teach
 
 TEMPLATE_HEADS = range(1, 16)  # the other head maps are kept for checks
 NETWORK_STEPS = 10_000

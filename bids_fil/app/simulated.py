@@ -6,16 +6,16 @@ import nibabel as nib
 import numpy as np
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.output import BIDS_VERSION, GENERATOR, json_text, lookup_text
-from bids_fil.files import write_atomic
+from bids_fil.app.outputs.folder import BIDS_VERSION, GENERATOR, json_text, lookup_text
 from bids_fil.image.grid import Array, Grid
-from bids_fil.image.sparse import SparseLabels
-from bids_fil.image.write import image_bytes
+from bids_fil.image.probabilities import SparseLabels
+from bids_fil.io.files import write_atomic
+from bids_fil.io.write import image_bytes
+from bids_fil.labelling.native import labels_on
 from bids_fil.model.storage import load_model
-from bids_fil.pipeline.native import labels_on
-from bids_fil.pipeline.progress import Progress
-from bids_fil.pipeline.render import render
-from bids_fil.pipeline.simulate import draw_subject
+from bids_fil.progress import Progress
+from bids_fil.simulate.render import render
+from bids_fil.simulate.subject import draw_subject
 from bids_fil.version import __version__
 
 SUFFIXES = ("T1w", "T2w", "PDw")

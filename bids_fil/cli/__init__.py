@@ -13,13 +13,13 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.interrupt import Interrupted, raise_if_interrupted, stop_on_signals
 from bids_fil.app.options import Options
-from bids_fil.app.resources import limit_threads, usable_cores
+from bids_fil.app.runtime.interrupt import Interrupted, raise_if_interrupted, stop_on_signals
+from bids_fil.app.runtime.resources import limit_threads, usable_cores
 from bids_fil.cli.arguments import parse_options
 from bids_fil.cli.display import display
 from bids_fil.errors import InputError
-from bids_fil.pipeline.progress import Progress
+from bids_fil.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -77,15 +77,15 @@ def _explain(error: Exception) -> tuple[ExitCode, str]:
 def _run(options: Options, progress: Progress) -> int:
     limit_threads(usable_cores(options.nprocs))
 
-    from bids_fil.app.kernels import announce_compiling, kernel_cache
-    from bids_fil.app.output import check_output
+    from bids_fil.app.outputs.folder import check_output
+    from bids_fil.app.runtime.kernels import announce_compiling, kernel_cache
 
     check_output(options)  # first, because the cache may have to go there
     with kernel_cache(options.work_dir, options.scratch), announce_compiling():
         if options.level == "group":
-            from bids_fil.app.group import run_group
+            from bids_fil.app.group.run import run_group
 
             return run_group(options, progress)
-        from bids_fil.app.participant import run_participant
+        from bids_fil.app.participant.run import run_participant
 
         return run_participant(options, progress)

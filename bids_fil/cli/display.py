@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from bids_fil.pipeline.progress import Progress
+from bids_fil.progress import Progress
 
 if TYPE_CHECKING:
     from rich.console import Console

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pydantic import Field
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.resources import limit_threads, usable_cores
+from bids_fil.app.runtime.resources import limit_threads, usable_cores
 from bids_fil.cli import run_command, values
 from bids_fil.cli.parser import Parser
-from bids_fil.pipeline.progress import Progress
+from bids_fil.progress import Progress
 from bids_fil.version import __version__
 
 _NAME = "bids-fil-simulate"
@@ -48,7 +48,7 @@ def _run(options: argparse.Namespace, progress: Progress) -> int:
     except OSError as error:
         raise RunError(ExitCode.CANNOT_CREATE, f"{root}: cannot be created ({error.strerror}).") from error
 
-    from bids_fil.app.kernels import announce_compiling, kernel_cache
+    from bids_fil.app.runtime.kernels import announce_compiling, kernel_cache
 
     with kernel_cache(None, root / ".work"), announce_compiling():
         from bids_fil.app.simulated import write_simulated

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_fil.compiled.decorators import Number, inline, serial
+from bids_fil.compiled.vector import fast_exp
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import Number, inline, serial
-from bids_fil.image.vector import fast_exp
 
 CURVATURE = 0.5
 MEAN_PRECISION = 0.01  # keeps the mean finite where a class never occurs

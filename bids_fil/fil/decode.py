@@ -6,13 +6,13 @@ Both are means over the shifts that the latents were encoded with.
 import numpy as np
 from numba import prange
 
+from bids_fil.compiled.decorators import Number, inline, kernel
 from bids_fil.fil.bound import softmax
 from bids_fil.fil.encode import combine, read_basis
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.fil.patches import Encoder, PatchModel
 from bids_fil.image.grid import Array, Floats, Grid
-from bids_fil.image.kernel import Number, inline, kernel
-from bids_fil.image.sparse import CANDIDATES, CERTAIN, SparseLabels, keep_likeliest
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, SparseLabels, keep_likeliest
 
 _FAINT = 0.001  # a label that one shift finds less likely than this is not worth a place
 

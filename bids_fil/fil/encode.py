@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bids_fil.compiled.decorators import Number, inline, serial, thread_pool
 from bids_fil.fil.bound import CURVATURE, to_residual
 from bids_fil.fil.layout import NEIGHBOURS, NO_SHIFT, Slab, read_tissue
 from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Encoder
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import Number, inline, serial, thread_pool
 
 SWEEPS = 3
 _STEPS = 5

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bids_fil.compiled.decorators import Number, inline, serial
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import Number, inline, serial
 
 # A tissue volume is uint8: a fraction for each class, and the Jacobian determinant in the last channel.
 FRACTION_UNIT = 255

@@ -9,14 +9,14 @@ from typing import Protocol, TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
+from bids_fil.compiled.decorators import thread_pool
 from bids_fil.fil import bound
 from bids_fil.fil.bound import Counts
+from bids_fil.fil.crf import conditional_prior
 from bids_fil.fil.encode import SWEEPS, update_latents
-from bids_fil.fil.field import conditional_prior
 from bids_fil.fil.layout import UNLABELLED, Layout, Slab, gather_labels, gather_tissue
 from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Bases, Encoder, PatchModel, quantise
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import thread_pool
 
 Result = TypeVar("Result")
 

@@ -1,1 +1,1 @@
-"""Volumes with their grids: reading, checking and resampling."""
+"""Arrays on grids: resampling, smoothing, label probabilities, and agreement between label maps."""

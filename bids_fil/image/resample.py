@@ -3,10 +3,10 @@
 import numpy as np
 from numba import prange
 
+from bids_fil.compiled.decorators import Number, inline, kernel
+from bids_fil.compiled.vector import LANES, lerp, load, store
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
-from bids_fil.image.kernel import Number, inline, kernel
 from bids_fil.image.smooth import blur
-from bids_fil.image.vector import LANES, lerp, load, pad_channels, store
 
 _ONE = np.float32(1)
 
@@ -14,6 +14,12 @@ _ONE = np.float32(1)
 def matrix32(affine: Affine) -> Floats:
     """Return the top three rows, as kernels take them."""
     return np.ascontiguousarray(affine[:3], np.float32)
+
+
+def pad_channels(data: Array) -> Array:
+    """Append channels of zeros up to a multiple of ``LANES``."""
+    missing = -data.shape[-1] % LANES
+    return np.pad(data, [(0, 0)] * (data.ndim - 1) + [(0, missing)]) if missing else data
 
 
 def check_shape(grid: Grid) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import prange
 
+from bids_fil.compiled.decorators import Number, inline, kernel, serial
+from bids_fil.compiled.vector import WIDE, add_product, load_wide, repeat_wide, store
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.kernel import Number, inline, kernel, serial
-from bids_fil.image.vector import WIDE, add_product, load_wide, repeat_wide, store
 
 _NEGLIGIBLE = 0.1  # voxels
 

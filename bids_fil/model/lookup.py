@@ -16,10 +16,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from bids_fil.errors import InputError
-from bids_fil.files import PathLike
 from bids_fil.image.grid import Array
-from bids_fil.image.read import MAX_LABEL
-from bids_fil.text import MISSING, parse_table, read_text
+from bids_fil.io.files import PathLike
+from bids_fil.io.read import MAX_LABEL
+from bids_fil.io.text import MISSING, parse_table, read_text
 
 logger = logging.getLogger(__name__)
 

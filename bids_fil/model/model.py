@@ -10,9 +10,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_fil.files import PathLike, write_atomic
+from bids_fil.io.files import PathLike, write_atomic
 from bids_fil.model.arrays import pack_arrays
-from bids_fil.model.learned import Learned
+from bids_fil.model.label_model import Learned
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.manifest import CONTEXT_FILE, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE, Manifest
 from bids_fil.model.settings import TrainingSettings

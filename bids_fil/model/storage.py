@@ -10,10 +10,11 @@ from typing import TypeVar
 from pydantic import ValidationError
 
 from bids_fil.errors import InputError
-from bids_fil.files import PathLike, open_input
 from bids_fil.image.grid import Array
+from bids_fil.io.files import PathLike, open_input
+from bids_fil.io.text import read_json
 from bids_fil.model.arrays import unpack_arrays
-from bids_fil.model.learned import Learned
+from bids_fil.model.label_model import Learned
 from bids_fil.model.manifest import (
     CONTEXT_FILE,
     FORMAT_VERSION,
@@ -23,7 +24,6 @@ from bids_fil.model.manifest import (
     Manifest,
 )
 from bids_fil.model.model import Model
-from bids_fil.text import read_json
 from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
 

@@ -6,9 +6,9 @@ Both kernels keep several rows of sums in registers, so that each vector that is
 
 import numpy as np
 
+from bids_fil.compiled.decorators import Number, inline, serial
+from bids_fil.compiled.vector import WIDE, add_product, load_wide, repeat_wide, store, where_positive
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import Number, inline, serial
-from bids_fil.image.vector import WIDE, add_product, load_wide, repeat_wide, store, where_positive
 
 CHANNELS = 32  # of every layer's output
 _CACHED = 96  # nodes whose rows stay in the first-level cache

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from bids_fil.compiled.decorators import thread_pool
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import thread_pool
 from bids_fil.network.layer import CHANNELS, convolve, weight_gradient
 from bids_fil.network.nodes import STENCIL, Nodes
 

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from bids_fil.compiled.decorators import Number, inline, serial
 from bids_fil.image.grid import Array
-from bids_fil.image.kernel import Number, inline, serial
-from bids_fil.image.sparse import CANDIDATES
+from bids_fil.image.probabilities import CANDIDATES
 
 # A node, and its six neighbours. Reversing the rows negates them, which the gradient relies on.
 STENCIL = np.array([(-1, 0, 0), (0, -1, 0), (0, 0, -1), (0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)])

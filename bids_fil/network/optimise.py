@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_fil.compiled.decorators import thread_pool
 from bids_fil.image.grid import Floats
-from bids_fil.image.kernel import thread_pool
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
 

@@ -1,1 +1,1 @@
-"""Label a scan, train a model, simulate a subject: images in, results out, no BIDS."""
+"""Where release 0.3.0 defined the class of a result. Programs and pickles may name it there."""

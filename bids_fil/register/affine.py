@@ -7,11 +7,11 @@ from numba import prange
 from scipy import optimize
 from scipy.spatial.transform import Rotation
 
+from bids_fil.compiled.decorators import inline, kernel, serial, thread_pool
+from bids_fil.compiled.vector import LANES
 from bids_fil.image.grid import Affine, Array, Floats, Volume
-from bids_fil.image.kernel import inline, kernel, serial, thread_pool
 from bids_fil.image.resample import apply_matrix, cell, grid_points, interpolate, resample, sample, within
 from bids_fil.image.smooth import blur, smooth
-from bids_fil.image.vector import LANES
 
 BINS = 20
 QUARTER_TURN = 65  # degrees; a head that is turned further suggests wrong axes in the header

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numba import prange
 
+from bids_fil.compiled.decorators import Number, inline, kernel
+from bids_fil.compiled.vector import LANES, add_product, load, minus, repeat, store, sum_lanes
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.kernel import Number, inline, kernel
 from bids_fil.image.resample import apply_matrix, full_scale, interpolate, matrix32, within
 from bids_fil.image.smooth import blur
-from bids_fil.image.vector import LANES, add_product, load, minus, repeat, store, sum_lanes
 from bids_fil.register.warp import Warp
 
 _LONGEST_STEP = 0.7  # voxels

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from bids_fil.compiled.decorators import inline, serial
 from bids_fil.image.grid import Affine, Array, Floats
-from bids_fil.image.kernel import inline, serial
 
 _EMPTY_BIN = 1e-6  # points; keeps the logarithm finite
 

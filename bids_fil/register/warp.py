@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from numba import prange
 
+from bids_fil.compiled.decorators import Number, inline, kernel, serial
+from bids_fil.compiled.vector import LANES
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
-from bids_fil.image.kernel import Number, inline, kernel, serial
-from bids_fil.image.resample import apply_matrix, grid_points, interpolate, matrix32, sample
-from bids_fil.image.vector import LANES, pad_channels
+from bids_fil.image.resample import apply_matrix, grid_points, interpolate, matrix32, pad_channels, sample
 
 _BLOCK = 4096
 _SMALLEST_JACOBIAN = 0.05

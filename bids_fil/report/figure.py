@@ -12,12 +12,12 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from bids_fil.image.grid import Array
-from bids_fil.pipeline.result import TISSUES
+from bids_fil.labelling.result import TISSUES
 from bids_fil.report.render import render
 from bids_fil.report.slices import AXIAL, CORONAL, SAGITTAL, Box, Plane, Slice, outline
 
 if TYPE_CHECKING:
-    from bids_fil.pipeline.result import Labelling
+    from bids_fil.labelling.result import Labelling
 
 PIXELS = 300  # edge of a tile
 COLUMNS = 4

@@ -6,14 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bids_fil.pipeline.quality import MEASURES
-from bids_fil.report.figure import draw_labelling
+from bids_fil.labelling.quality import MEASURES
 from bids_fil.report.render import render
 
 if TYPE_CHECKING:
     from bids_fil.model.model import Model
-
-__all__ = ["Section", "draw_labelling", "subject_page"]
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 from numba import prange
 from scipy.ndimage import distance_transform_edt
 
+from bids_fil.compiled.decorators import kernel
 from bids_fil.image.grid import Affine, Array, Floats, Volume
-from bids_fil.image.kernel import kernel
 from bids_fil.image.resample import apply_matrix, blur_present, halve, interpolate, matrix32, sample
 from bids_fil.image.smooth import smooth
 from bids_fil.register.affine import Placement, find_affine

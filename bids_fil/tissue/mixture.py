@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numba import prange
 
+from bids_fil.compiled.decorators import inline, kernel
+from bids_fil.compiled.vector import fast_exp
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.kernel import inline, kernel
-from bids_fil.image.vector import fast_exp
 from bids_fil.tissue.classes import GREY, WHITE, T, Tissue
 
 _BLOCK = 256

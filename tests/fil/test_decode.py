@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from bids_fil.fil.decode import decode, reconstruct
-from bids_fil.image.sparse import CANDIDATES
+from bids_fil.image.probabilities import CANDIDATES
 from tests.numerics import assert_likeliest, centred
 from tests.patch_models import MIRROR, TISSUES, boxes, random_layout, random_model, read_bases
 

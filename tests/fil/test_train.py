@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 from bids_fil.fil import train
+from bids_fil.fil.crf import conditional_prior
 from bids_fil.fil.decode import decode
 from bids_fil.fil.encode import encode
-from bids_fil.fil.field import conditional_prior
 from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT, UNLABELLED, Layout, Slab
 from bids_fil.fil.patches import BASIS_STEP
 from bids_fil.fil.train import Hyperparameters, Trainer, em_round

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from bids_fil.errors import InputError
-from bids_fil.image.sparse import CERTAIN
-from bids_fil.model import learned
+from bids_fil.image.probabilities import CERTAIN
+from bids_fil.model import label_model as learned
 from bids_fil.model.arrays import pack_arrays, unpack_arrays
-from bids_fil.model.learned import Learned, patch_grid
+from bids_fil.model.label_model import Learned, patch_grid
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.manifest import CONTEXT_FILE, FORMAT_VERSION, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE
 from bids_fil.model.model import Model
@@ -22,7 +22,7 @@ from bids_fil.network.network import Network
 from bids_fil.tissue import context, template
 from bids_fil.tissue.classes import BRAIN_CLASSES, Tissue
 from bids_fil.tissue.template import Template
-from tests.guesses import scene
+from tests.corrector_scene import scene
 from tests.numerics import centred
 from tests.patch_models import MIRROR, random_corrector, random_layout, random_model
 

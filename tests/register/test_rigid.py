@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bids_fil.image.grid import Grid, Volume, transform_points
-from bids_fil.image.read import read_scan
+from bids_fil.io.read import read_scan
 from bids_fil.register.rigid import align_rigid
 
 # Air, white matter, grey matter, fluid, bone and scalp.

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageColor
 
-from bids_fil.image.read import read_scan
+from bids_fil.io.read import read_scan
 from bids_fil.report.figure import PIXELS, draw_labelling
 from tests.fakes import LOOKUP, fake_head, fake_labelling
 

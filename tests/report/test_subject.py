@@ -1,8 +1,9 @@
 from dataclasses import replace
 
-from bids_fil.image.read import read_scan
+from bids_fil.io.read import read_scan
 from bids_fil.model.lookup import LookupTable
-from bids_fil.report.subject import Section, draw_labelling, subject_page
+from bids_fil.report.figure import draw_labelling
+from bids_fil.report.subject import Section, subject_page
 from tests.browser import open_page
 from tests.fakes import LOOKUP, fake_head, fake_labelling, fake_model
 

@@ -1,7 +1,7 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from bids_fil.image.vector import LANES
+from bids_fil.compiled.vector import LANES
 from bids_fil.tissue.classes import BRAIN, BRAIN_VIEW, HEAD_VIEW, OUTSIDE, Tissue
 
 

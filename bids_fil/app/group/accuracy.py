@@ -5,14 +5,14 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-from bids_fil.app.derivatives import Finished
 from bids_fil.app.group.align import dice_after_alignment
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.problems import Problems, link_to
+from bids_fil.app.inputs.reference import Reference, ReferenceMap
 from bids_fil.app.options import Options
-from bids_fil.app.output import Atlas
-from bids_fil.app.reference import Reference, ReferenceMap
-from bids_fil.app.tables import (
+from bids_fil.app.outputs.folder import Atlas
+from bids_fil.app.outputs.records import Finished
+from bids_fil.app.outputs.tables import (
     DICE,
     LABELLING,
     MEAN_DICE,
@@ -23,9 +23,10 @@ from bids_fil.app.tables import (
     region_cells,
 )
 from bids_fil.errors import InputError
+from bids_fil.image.agreement import dice_by_region
 from bids_fil.image.grid import Volume
-from bids_fil.image.read import read_label_map
-from bids_fil.pipeline.agreement import dice_by_region, summarise
+from bids_fil.io.read import read_label_map
+from bids_fil.model.scores import summarise
 from bids_fil.report.group import Comparisons, Score
 
 log = logging.getLogger(__name__)

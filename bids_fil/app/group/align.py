@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_fil.app.derivatives import Finished
+from bids_fil.app.outputs.records import Finished
 from bids_fil.errors import InputError
+from bids_fil.image.agreement import dice_by_region, reslice_labels
 from bids_fil.image.grid import Volume
-from bids_fil.image.read import Frame, read_label_map, read_scan
-from bids_fil.pipeline.agreement import dice_by_region, reslice_labels
+from bids_fil.io.read import read_label_map, read_scan
+from bids_fil.io.source import Frame
 from bids_fil.register.rigid import align_rigid
 
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 
-from bids_fil.app.dataset import Dataset
-from bids_fil.app.derivatives import Finished, output_subjects, read_subject
-from bids_fil.app.discovery import find_jobs
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.group.problems import Problems
+from bids_fil.app.inputs.dataset import Dataset
+from bids_fil.app.inputs.discovery import find_jobs
+from bids_fil.app.inputs.reference import Reference
 from bids_fil.app.names import Entities, Name
 from bids_fil.app.options import Options
-from bids_fil.app.output import Atlas
-from bids_fil.app.reference import Reference
+from bids_fil.app.outputs.folder import Atlas
+from bids_fil.app.outputs.records import Finished, output_subjects, read_subject
 from bids_fil.errors import InputError
-from bids_fil.text import read_table
+from bids_fil.io.text import read_table
 
 log = logging.getLogger(__name__)
 

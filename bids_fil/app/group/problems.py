@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from bids_fil.app.names import Name, subject_report
-from bids_fil.app.tables import PARTICIPANT, Column, Table
+from bids_fil.app.outputs.tables import PARTICIPANT, Column, Table
 from bids_fil.report.group import Concern, Link
 
 log = logging.getLogger(__name__)

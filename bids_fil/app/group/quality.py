@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_fil.app.derivatives import Finished
 from bids_fil.app.group.problems import Problems
 from bids_fil.app.names import Name
-from bids_fil.app.tables import LABELLING, Column, Table, labelling_cells
+from bids_fil.app.outputs.records import Finished
+from bids_fil.app.outputs.tables import LABELLING, Column, Table, labelling_cells
 from bids_fil.image.grid import Array
-from bids_fil.pipeline.quality import MEASURES
+from bids_fil.labelling.quality import MEASURES
 
 OUTLIER_SCORE = 3.5  # the usual limit for a z-score made from the median and its absolute deviation
 SMALLEST_GROUP = 5

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_fil.app.derivatives import Finished
 from bids_fil.app.group.align import dice_after_alignment
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.problems import Problems, link_to
 from bids_fil.app.group.volumes import MM3, whole_volumes
 from bids_fil.app.names import Name
 from bids_fil.app.options import CONTRASTS, ContrastSet, Options
-from bids_fil.app.tables import DICE, MEAN_DICE, PARTICIPANT, REGION, Column, Table, region_cells
+from bids_fil.app.outputs.records import Finished
+from bids_fil.app.outputs.tables import DICE, MEAN_DICE, PARTICIPANT, REGION, Column, Table, region_cells
 from bids_fil.errors import InputError
-from bids_fil.image.read import read_label_map
+from bids_fil.io.read import read_label_map
 from bids_fil.model.lookup import LookupTable
-from bids_fil.pipeline.agreement import summarise
+from bids_fil.model.scores import summarise
 from bids_fil.report.group import Comparisons, Link, Score
 
 _KINDS = {

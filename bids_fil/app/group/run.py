@@ -8,9 +8,6 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from bids_fil.app.crossvalidation import read_cross_validations
-from bids_fil.app.dataset import Dataset
-from bids_fil.app.discovery import open_dataset
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.group.accuracy import Accuracy, check_protocol, other_regions
 from bids_fil.app.group.inventory import list_subjects, take_stock
@@ -18,15 +15,18 @@ from bids_fil.app.group.problems import STATUSES, Problems, link_to
 from bids_fil.app.group.quality import Quality
 from bids_fil.app.group.replicability import Replicability
 from bids_fil.app.group.volumes import Volumes
+from bids_fil.app.inputs.dataset import Dataset
+from bids_fil.app.inputs.discovery import open_dataset
+from bids_fil.app.inputs.reference import Reference
 from bids_fil.app.options import Options
-from bids_fil.app.output import Atlas, prepare_output, read_atlas
-from bids_fil.app.reference import Reference
-from bids_fil.app.tables import MEAN_DICE, Column, Table
-from bids_fil.app.training import labelling_command, run_training
+from bids_fil.app.outputs.crossvalidation import read_cross_validations
+from bids_fil.app.outputs.folder import Atlas, prepare_output, read_atlas
+from bids_fil.app.outputs.tables import MEAN_DICE, Column, Table
+from bids_fil.app.train.run import labelling_command, run_training
 from bids_fil.errors import InputError
-from bids_fil.files import atomic_directory, write_atomic
-from bids_fil.pipeline.progress import Progress, silent
-from bids_fil.pipeline.quality import MEASURES
+from bids_fil.io.files import atomic_directory, write_atomic
+from bids_fil.labelling.quality import MEASURES
+from bids_fil.progress import Progress, silent
 from bids_fil.report.group import GroupResults, group_page
 
 log = logging.getLogger(__name__)

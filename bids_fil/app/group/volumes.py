@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from pathlib import Path
 
-from bids_fil.app.derivatives import Finished
-from bids_fil.app.tables import LABELLING, Column, Columns, Table, labelling_cells
+from bids_fil.app.outputs.records import Finished
+from bids_fil.app.outputs.tables import LABELLING, Column, Columns, Table, labelling_cells
+from bids_fil.labelling.result import TISSUES
 from bids_fil.model.lookup import LookupTable
-from bids_fil.pipeline.result import TISSUES
 from bids_fil.report.plots import Plot, RegionSpreads, volume_plots
 
 MM3 = "mm^3"

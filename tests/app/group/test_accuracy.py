@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy.spatial import distance
 
-from bids_fil.app import labeller
-from bids_fil.image.read import read_scan
+from bids_fil.app.participant import labeller
+from bids_fil.io.read import read_scan
 from tests.fakes import LOOKUP, fake_head, fake_model
 from tests.study import TABLE, Study, anat, true_labels
 

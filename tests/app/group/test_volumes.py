@@ -1,6 +1,6 @@
 import numpy as np
 
-from bids_fil.app import labeller
+from bids_fil.app.participant import labeller
 from bids_fil.model.lookup import LookupTable
 from tests.fakes import LOOKUP, fake_head, fake_model
 from tests.study import Study, true_labels

@@ -1,0 +1,1 @@
+"""What a run reads: the dataset, the choice of its scans, and reference label maps."""

@@ -1,0 +1,218 @@
+"""The input dataset: its description, its subjects, and each subject's anatomical scans.
+
+pybids parses and filters the names, but no ``BIDSLayout`` is built: that would index every subject,
+and fail on errors in folders that are never read.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import quote
+
+from bids.layout import Config, parse_file_entities
+from bids_validator import BIDSValidator
+
+from bids_fil.app.exits import ExitCode, RunError
+from bids_fil.app.inputs.filters import read_filters
+from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, Entities
+from bids_fil.app.options import SUFFIXES
+from bids_fil.errors import InputError
+from bids_fil.io.source import Frame, ImageSource
+from bids_fil.io.text import read_json, read_text
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Anatomical:
+    """One scan: a file, or one volume of a PDT2 file."""
+
+    root: Path
+    relative: str
+    entities: Entities
+    contrast: str
+    frame: int | None
+    selected: bool  # the filter file accepts it
+
+    @property
+    def path(self) -> Path:
+        return self.root / self.relative
+
+    @property
+    def source(self) -> ImageSource:
+        return self.path if self.frame is None else Frame(self.path, self.frame)
+
+    @property
+    def uri(self) -> str:
+        return f"bids:raw:{quote(os.fsencode(self.relative), safe='/+')}"
+
+    @property
+    def session(self) -> str | None:
+        return dict(self.entities).get("ses")
+
+
+class Dataset:
+    """Checks the description when it is opened, and a subject's names when its scans are listed."""
+
+    def __init__(self, root: Path, filter_file: Path | None = None, *, strict: bool = True) -> None:
+        self.root = root
+        self._strict = strict
+        self._config = Config.load("bids")
+        self._validator = BIDSValidator()
+        self._check_description()
+        self._filters = read_filters(filter_file, list(self._config.entities)) if filter_file else {}
+        ignore_file = root / ".bidsignore"
+        lines = read_text(ignore_file).splitlines() if ignore_file.is_file() else []
+        self._ignored = [line.strip().removeprefix("**/").strip("/") for line in lines if line.strip()]
+
+    def subjects(self) -> list[str]:
+        return self._labels(self.root, "sub")
+
+    def scans(self, subject: str, sessions: Sequence[str] = ()) -> list[Anatomical]:
+        """Return the subject's scans of the known contrasts; with ``sessions``, only in those."""
+        try:
+            return self._scans(subject, sessions)
+        except OSError as error:
+            raise InputError(f"{error.filename}: {error.strerror}. Check its permissions.") from error
+
+    def _scans(self, subject: str, sessions: Sequence[str]) -> list[Anatomical]:
+        top = self.root / f"sub-{subject}"
+        folders = [
+            top / f"ses-{label}" for label in self._labels(top, "ses") if label in sessions or not sessions
+        ]
+        found: dict[tuple[Entities, str], Anatomical] = {}
+        for folder in folders if sessions else [top, *folders]:
+            for path in _images(folder):
+                log.warning("%s: passed over, because it is not in an anat folder.", self._relative(path))
+            for path in sorted(_images(folder / "anat"), key=_preference):
+                for scan in self._interpret(path):
+                    rival = found.get((scan.entities, scan.contrast))
+                    if rival is None or (scan.selected and not rival.selected):
+                        found[scan.entities, scan.contrast] = scan
+                    elif scan.selected:
+                        log.warning(
+                            "%s: passed over as %s, because %s has the same entities.",
+                            *(scan.relative, scan.contrast, rival.path.name),
+                        )
+        return sorted(found.values(), key=lambda scan: scan.entities)
+
+    def _interpret(self, path: Path) -> Iterator[Anatomical]:
+        relative = self._relative(path)
+        valid = self._validator.is_bids(f"/{relative}")
+        # From the name alone: pybids takes the first match, which a folder's name could supply.
+        parsed: dict[str, Any] = parse_file_entities(f"/anat/{path.name}", config=[self._config])
+        suffix = parsed.get("suffix", "")
+        if suffix not in SUFFIXES or parsed.get("extension") not in (".nii", ".nii.gz"):
+            if not valid:
+                log.warning(
+                    "%s: passed over for its name, which should end in _SUFFIX.nii[.gz] with one of %s.",
+                    *(relative, ", ".join(SUFFIXES)),
+                )
+            return
+        if not valid:
+            if self._is_ignored(relative):
+                log.warning(
+                    "%s: passed over, because its name is not valid and .bidsignore lists it.", relative
+                )
+                return
+            self._invalid(
+                f"{relative}: not a valid BIDS name. Expected the folder's sub- and ses-, then any of "
+                "task-, acq-, ce-, rec-, run-, echo-, part- and chunk- in this order."
+            )
+        if _is_not_magnitude(path, parsed.get("part")):
+            log.info("%s: passed over, because it is not a magnitude image.", relative)
+            return
+        entities = _entities(PurePosixPath(relative))
+        parsed |= {"subject": dict(entities)["sub"], "session": dict(entities).get("ses")}
+        contrasts = SUFFIXES[suffix]
+        for frame, contrast in enumerate(contrasts):
+            filters = (self._filters.get(key.lower()) for key in {suffix, contrast})
+            selected = all(one.accepts(parsed) for one in filters if one)
+            yield Anatomical(
+                self.root, relative, entities, contrast, frame if contrasts[1:] else None, selected
+            )
+
+    def _check_description(self) -> None:
+        path = self.root / "dataset_description.json"
+        if not path.exists() and not path.is_symlink():
+            self._invalid(f"{self.root} is not a BIDS dataset: it has no dataset_description.json.")
+            return
+        try:
+            keys = {key.strip().lower() for key in read_json(path)}
+        except InputError as error:
+            self._invalid(str(error))
+            return
+        if missing := [key for key in ("Name", "BIDSVersion") if key.lower() not in keys]:
+            self._invalid(f"{path}: lacks {' and '.join(missing)}, which BIDS requires.")
+
+    def _invalid(self, message: str) -> None:
+        if self._strict:
+            raise RunError(ExitCode.NOT_BIDS, f"{message} To go on regardless, add --skip-bids-validation.")
+        log.warning("%s", message)
+
+    def _labels(self, folder: Path, entity: str) -> list[str]:
+        labels = []
+        for path in folder.iterdir():
+            if path.name.lower().startswith(f"{entity}-") and path.is_dir():
+                label = path.name.removeprefix(f"{entity}-")
+                if LABEL.fullmatch(label):
+                    labels.append(label)
+                else:
+                    log.warning(
+                        "%s: passed over for its name, which should be %s- and then letters and digits.",
+                        *(self._relative(path), entity),
+                    )
+        return sorted(labels)
+
+    def _is_ignored(self, relative: str) -> bool:
+        return any(
+            fnmatchcase(f"/{relative}/", f"*/{pattern}/*")
+            for pattern in self._ignored
+            if pattern[:1] not in "#!"
+        )
+
+    def _relative(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()
+
+
+def _images(folder: Path) -> list[Path]:
+    """Broken links count: DataLad makes them for content that is not there yet."""
+    if not folder.is_dir():
+        return []
+    endings = (".nii", ".nii.gz", ".mgz", ".nrrd", ".mnc", ".img")
+    return [path for path in folder.iterdir() if path.name.lower().endswith(endings) and path.name[0] != "."]
+
+
+def _preference(path: Path) -> tuple[int, bool, str]:
+    suffix = path.name.rpartition("_")[2].partition(".")[0]
+    rank = list(SUFFIXES).index(suffix) if suffix in SUFFIXES else len(SUFFIXES)
+    return rank, path.suffix != ".gz", path.name
+
+
+def _is_not_magnitude(path: Path, part: str | None) -> bool:
+    if part == "real":  # alone, it is a phase-sensitive reconstruction and shows anatomy
+        imaginary = path.with_name(path.name.replace("part-real", "part-imag"))
+        return imaginary.exists() or imaginary.is_symlink()
+    return part in ("phase", "imag")
+
+
+def _entities(relative: PurePosixPath) -> Entities:
+    """Return the entities that outputs can carry. The folders decide on subject and session."""
+    found = {}
+    for part in relative.name.split("_"):
+        key, _, value = part.partition("-")
+        if (
+            key not in ("sub", "ses")
+            and LABEL.fullmatch(value)
+            and (key not in NUMBERED or value.isdecimal())
+        ):
+            found[key] = value
+    for folder in relative.parts[:-2]:
+        key, _, found[key] = folder.partition("-")
+    return tuple((key, found[key]) for key in ENTITIES if key in found)

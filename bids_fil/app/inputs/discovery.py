@@ -1,0 +1,120 @@
+"""Which labellings a run asks for: the subjects, the sets of contrasts, and the scans that go together."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from bids_fil.app.exits import ExitCode, RunError
+from bids_fil.app.inputs.dataset import Anatomical, Dataset
+from bids_fil.app.names import Name
+from bids_fil.app.options import CONTRASTS, ContrastSet, Options
+
+log = logging.getLogger(__name__)
+
+# When scans are paired, agreement on an earlier entity outweighs all the later ones.
+_PAIRING = ("space", "chunk", "ce", "acq", "rec", "run", "task", "part", "echo")
+
+
+@dataclass(frozen=True)
+class Job:
+    """Scans that are classified jointly, and labelled on the grid of the first."""
+
+    scans: tuple[Anatomical, ...]
+
+    @property
+    def name(self) -> Name:
+        return Name(self.scans[0].entities, tuple(scan.contrast for scan in self.scans))
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """BIDS URIs of the files."""
+        return tuple(dict.fromkeys(scan.uri for scan in self.scans))
+
+
+def open_dataset(options: Options) -> Dataset:
+    return Dataset(options.bids_dir, options.filter_file, strict=not options.skip_validation)
+
+
+def select_subjects(dataset: Dataset, options: Options) -> list[str]:
+    """Return the sorted labels that ``--participant-label`` and ``--shard`` leave.
+
+    Only a shard can be empty: a job array may well have more tasks than there are subjects.
+    """
+    subjects = sorted(set(options.participants)) or dataset.subjects()
+    if unknown := [label for label in options.participants if not (dataset.root / f"sub-{label}").is_dir()]:
+        names = ", ".join(f"sub-{label}" for label in unknown)
+        raise RunError(ExitCode.NO_SCANS, f"{dataset.root} has no {names}. Check --participant-label.")
+    if not subjects:
+        raise RunError(ExitCode.NO_SCANS, f"{dataset.root} has no subject folders, such as sub-01.")
+    if options.shard:
+        part, parts = options.shard
+        return subjects[part - 1 :: parts]
+    return subjects
+
+
+def find_jobs(dataset: Dataset, subject: str, options: Options) -> list[Job]:
+    """Return the labellings that the options ask for in one subject, and warn of what it lacks."""
+    sessions = defaultdict(list)
+    for scan in dataset.scans(subject, options.sessions):
+        sessions[scan.session].append(scan)
+    if not sessions:
+        where = " in the chosen sessions" if options.sessions else ""
+        log.warning("sub-%s: skipped, because it has no %s scan%s.", subject, _any_of(CONTRASTS), where)
+    return [
+        job
+        for scans in sessions.values()
+        for contrasts in options.contrasts or [default_set({scan.contrast for scan in scans})]
+        for job in _session_jobs(scans, contrasts)
+    ]
+
+
+def default_set(present: set[str]) -> ContrastSet:
+    """Choose from the contrasts that a session has, before any filter: a filter never changes the set.
+
+    >>> default_set({"T2w", "T1w"}), default_set({"FLAIR", "T2w"})
+    (('T1w',), ('T2w', 'FLAIR'))
+    """
+    for contrast in ("T1w", "UNIT1"):
+        if contrast in present:
+            return (contrast,)
+    return tuple(contrast for contrast in CONTRASTS if contrast in present)
+
+
+def _session_jobs(scans: Sequence[Anatomical], contrasts: ContrastSet) -> Iterator[Job]:
+    candidates = {c: [scan for scan in scans if scan.contrast == c and scan.selected] for c in contrasts}
+    if lacking := [contrast for contrast in contrasts if not candidates[contrast]]:
+        filtered = any(scan.contrast in lacking for scan in scans)
+        log.warning(
+            "%s: %s skipped, because there is no %s scan%s.",
+            scans[0].relative.partition("/anat/")[0],
+            "+".join(contrasts),
+            _any_of(lacking),
+            " that the filter file accepts" if filtered else "",
+        )
+        return
+    for first in candidates[contrasts[0]]:
+        yield Job((first, *(_partner(first, candidates[contrast]) for contrast in contrasts[1:])))
+
+
+def _partner(first: Anatomical, candidates: Sequence[Anatomical]) -> Anatomical:
+    """Return the candidate whose entities agree best with those of ``first``; of equals, the earliest."""
+
+    def agreement(other: Anatomical) -> list[bool]:
+        ours, theirs = dict(first.entities), dict(other.entities)
+        same = (ours.get(key, "").lstrip("0") == theirs.get(key, "").lstrip("0") for key in _PAIRING)
+        return [other.relative == first.relative, *same]
+
+    best = max(candidates, key=agreement)
+    if len(candidates) > 1:
+        log.info(
+            "%s: paired with %s, the closest by its entities of %d %s scans.",
+            *(first.path.name, best.path.name, len(candidates), best.contrast),
+        )
+    return best
+
+
+def _any_of(words: Sequence[str]) -> str:
+    return f"{', '.join(words[:-1])} or {words[-1]}" if words[1:] else words[0]

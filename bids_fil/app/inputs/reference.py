@@ -1,0 +1,130 @@
+"""A folder of reference label maps: its lookup table, its terms, and the scan that each map belongs to."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_fil.app.names import ENTITIES, NUMBERED, Entities
+from bids_fil.app.options import CONTRASTS, Options
+from bids_fil.errors import InputError
+from bids_fil.io.text import read_json
+from bids_fil.model.lookup import read_lookup
+
+log = logging.getLogger(__name__)
+
+_TABLE_ENDINGS = (".tsv", ".csv", ".txt")
+_NATIVE_SPACES = ("orig", "native", "individual", "anat", *CONTRASTS)
+
+
+@dataclass(frozen=True)
+class ReferenceMap:
+    path: Path
+    entities: dict[str, str]  # those that a scan can have
+
+    def scan_among(self, scans: Collection[Entities]) -> Entities | None:
+        """Return the scan with this map's entities, or else the only one that has them and more."""
+        ours = _comparable(self.entities)
+        fitting = sorted({scan for scan in scans if ours <= _comparable(dict(scan))})
+        fitting = [scan for scan in fitting if len(scan) == len(ours)] or fitting
+        if len(fitting) > 1:
+            first, second = ("_".join(map("-".join, scan)) for scan in fitting[:2])
+            raise InputError(
+                f"{self.path.name}: could belong to {first} or to {second}. "
+                "Add the entities of its scan to its name."
+            )
+        return fitting[0] if fitting else None
+
+
+class Reference:
+    """A BIDS derivative of ``*_dseg`` maps. Opening it reads the lookup table and no map."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.table = _find_table(root)
+        self.lookup = read_lookup(self.table)
+        if not any(self.maps(subject) for subject in self._subjects()):
+            ending = self.table.stem
+            raise InputError(
+                f"{root}: holds no label map. Name them like sub-01/anat/sub-01_{ending}.nii.gz."
+            )
+
+    def subjects(self, options: Options) -> list[str]:
+        """Return the subjects that have a folder here, of those that the options name."""
+        return [
+            label for label in self._subjects() if label in options.participants or not options.participants
+        ]
+
+    def maps(self, subject: str, sessions: Sequence[str] = ()) -> list[ReferenceMap]:
+        """Return the subject's maps that the table applies to, by the inheritance principle of BIDS."""
+        inherited = _parse_name(self.table.name).items()
+        found = []
+        for path in sorted((self.root / f"sub-{subject}").rglob("sub-*_dseg.nii*")):
+            entities = _parse_name(path.name)
+            if path.name.endswith((".nii", ".nii.gz")) and inherited <= entities.items():
+                if entities.get("space") in _NATIVE_SPACES:
+                    del entities["space"]
+                if not sessions or entities.get("ses", sessions[0]) in sessions:
+                    found.append(
+                        ReferenceMap(path, {key: entities[key] for key in ENTITIES if key in entities})
+                    )
+        return found
+
+    def terms(self) -> tuple[str, str]:
+        """Return the licence of the labels, and a description that credits them."""
+        path = self.root / "dataset_description.json"
+        content = read_json(path) if path.exists() or path.is_symlink() else {}
+        fields = {key.strip().lower(): _as_text(value) for key, value in content.items()}
+        if not fields.get("license"):
+            log.warning("%s gives no License, so the model records none.", path)
+        sentences = [
+            template.format(fields[key].rstrip("."))
+            for key, template in (
+                ("name", "Trained on {}."),
+                ("authors", "Authors: {}."),
+                ("howtoacknowledge", "{}."),
+            )
+            if fields.get(key)
+        ]
+        return fields.get("license") or "n/a", " ".join(sentences)
+
+    def _subjects(self) -> list[str]:
+        return sorted(path.name.removeprefix("sub-") for path in self.root.glob("sub-*") if path.is_dir())
+
+
+def _find_table(root: Path) -> Path:
+    tables = sorted(
+        path for path in root.glob("*dseg.*") if path.suffix in _TABLE_ENDINGS and path.name[0] != "."
+    )
+    # The second choice lets a corrected copy of our own output serve as a reference.
+    tables = (
+        [path for path in tables if path.stem == "dseg"]
+        or [path for path in tables if path.stem != "seg-tissue_dseg"]
+        or tables
+    )
+    tables = [path for path in tables if path.suffix == ".tsv"] or tables
+    if not tables:
+        raise InputError(f"{root}: has no lookup table. Add dseg.tsv, with the columns index and name.")
+    if len(tables) > 1:
+        names = ", ".join(path.name for path in tables)
+        raise InputError(f"{root}: has several lookup tables ({names}). Keep one protocol in a folder.")
+    return tables[0]
+
+
+def _parse_name(name: str) -> dict[str, str]:
+    """Return the entities in a file's name.
+
+    >>> _parse_name("sub-01_desc-manual_dseg.nii.gz")
+    {'sub': '01', 'desc': 'manual'}
+    """
+    return {key: value for key, _, value in (part.partition("-") for part in name.split("_")[:-1]) if value}
+
+
+def _comparable(entities: dict[str, str]) -> set[tuple[str, str]]:
+    return {(key, value.lstrip("0") if key in NUMBERED else value) for key, value in entities.items()}
+
+
+def _as_text(value: object) -> str:
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value or "").strip()

@@ -1,0 +1,1 @@
+"""What a run writes: the output folder, the files of a labelling, and tables."""

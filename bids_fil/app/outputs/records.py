@@ -1,0 +1,182 @@
+"""What the output folder records about each labelling, and how to read it back.
+
+A labelling's sidecar is written after all its other files and removed before them,
+so a labelling is finished exactly when it has a sidecar.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic.alias_generators import to_pascal
+
+from bids_fil.app.names import ENTITIES, Files, Name
+from bids_fil.app.options import Extra
+from bids_fil.errors import InputError
+from bids_fil.io.text import read_json, read_table
+
+# Raised when a release changes the outputs in a way that an older one would misread.
+FORMAT_VERSION = 1
+
+
+class Record(BaseModel):
+    """JSON with the keys in BIDS style: ``tissue_volumes`` is stored as ``TissueVolumes``."""
+
+    model_config = ConfigDict(frozen=True, alias_generator=to_pascal, populate_by_name=True)
+
+    def to_json(self) -> str:
+        return self.model_dump_json(by_alias=True, indent=2) + "\n"
+
+
+class ModelId(Record):
+    name: str  # the atlas entity
+    fingerprint: str
+
+
+class InputFile(Record):
+    path: str  # relative to the input dataset
+    frame: int | None = None  # which volume of a PDT2 file
+    sha256: str  # of the file
+
+
+class Recipe(Record):
+    """Everything that the labels depend on. A labelling is redone when this changes."""
+
+    inputs: tuple[InputFile, ...]
+    model: ModelId
+    refinements: int
+    software_version: str
+
+
+class Outcome(Record):
+    """What is common to the records of a finished and of a failed labelling."""
+
+    format_version: int = FORMAT_VERSION
+    entities: dict[str, str]
+    contrasts: tuple[str, ...]
+    sources: tuple[str, ...]  # bids:raw: URIs
+
+    @property
+    def name(self) -> Name:
+        return Name(
+            tuple((key, self.entities[key]) for key in ENTITIES if key in self.entities), self.contrasts
+        )
+
+
+class Sidecar(Outcome):
+    recipe: Recipe
+    scan_digests: tuple[str, ...]  # Scan.digest of each scan of the set
+    in_training_set: bool  # the model learned from the labels of one of these scans
+    skull_stripped: bool
+    intracranial_volume: float | None  # mm3
+    tissue_volumes: dict[str, float]  # mm3
+    cut_regions: tuple[int, ...]
+    quality: dict[str, float | None]  # None where a measure is undefined
+    warnings: tuple[str, ...]
+    saved: tuple[Extra, ...] = ()
+    # BIDS has the table of volumes share this sidecar, which must describe its column.
+    volume_column: dict[str, str] = Field(
+        default={"Description": "Volume of the region within the field of view", "Units": "mm^3"},
+        alias="volume_mm3",
+    )
+
+
+class Failure(Outcome):
+    message: str
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A labelling in the output folder."""
+
+    files: Files
+    sidecar: Sidecar
+
+    @property
+    def name(self) -> Name:
+        return self.files.name
+
+    def read_volumes(self) -> dict[int, float]:
+        """Return cubic millimetres by region index."""
+        rows = read_table(self.files.volumes, required=("index", "volume_mm3"))
+        try:
+            return {int(row["index"]): float(row["volume_mm3"]) for row in rows}
+        except ValueError as error:
+            raise InputError(f"{self.files.volumes}: {error}. {_REDO} with --overwrite.") from error
+
+
+@dataclass(frozen=True)
+class SubjectResults:
+    """Both are sorted by name."""
+
+    finished: tuple[Finished, ...]
+    failures: tuple[Failure, ...]
+    damaged: tuple[str, ...]  # a message for each record that cannot be read
+
+
+_REDO = "Run the participant level again"
+AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
+
+
+def check_format(path: Path, content: dict[str, Any]) -> None:
+    """Refuse what a later release wrote in a format that this one does not know."""
+    version = content.get("FormatVersion")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: written in output format {version}, and this release knows up to {FORMAT_VERSION}. "
+            "Upgrade bids-fil, or use another output folder."
+        )
+
+
+def _read_outcome(path: Path, kind: type[AnyOutcome]) -> AnyOutcome:
+    content = read_json(path)
+    check_format(path, content)
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(str(part) for part in first["loc"])
+        raise InputError(f"{path}: {key}: {first['msg']}. {_REDO}.") from error
+
+
+def output_subjects(root: Path) -> list[str]:
+    """Return the labels of the subjects that have a folder in the output."""
+    return sorted(path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir())
+
+
+def read_subject(root: Path, subject: str) -> SubjectResults:
+    """Read every record of one subject. No image is opened."""
+    folder = root / f"sub-{subject}"
+    pattern = "anat/sub-*_atlas-*_dseg.json"
+    finished, failures, damaged = [], [], []
+    for path in itertools.chain(folder.glob(pattern), folder.glob(f"ses-*/{pattern}")):
+        try:
+            finished.append(read_finished(root, path))
+        except InputError as error:
+            damaged.append(str(error))
+    for path in folder.glob("log/sub-*_failure.json"):
+        try:
+            failures.append(_read_outcome(path, Failure))
+        except InputError as error:
+            damaged.append(str(error))
+    return SubjectResults(
+        tuple(sorted(finished, key=lambda one: one.name)),
+        tuple(sorted(failures, key=lambda one: one.name)),
+        tuple(sorted(damaged)),
+    )
+
+
+def read_finished(root: Path, path: Path) -> Finished:
+    """Read the labelling whose sidecar is ``path``."""
+    sidecar = _read_outcome(path, Sidecar)
+    files = Files(root, sidecar.name, sidecar.recipe.model.name)
+    if "sub" not in sidecar.entities or files.sidecar != path:
+        raise InputError(f"{path}: describes {sidecar.name}, so it was renamed or moved. {_REDO}.")
+    for needed in (files.labels, files.volumes):
+        if not needed.exists():
+            raise InputError(f"{needed}: missing. {_REDO}.")
+    return Finished(files, sidecar)

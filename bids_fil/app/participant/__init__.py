@@ -1,0 +1,1 @@
+"""The participant level. `run` is where it starts."""

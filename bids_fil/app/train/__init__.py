@@ -1,0 +1,1 @@
+"""Training and cross-validation from the command line. `run` is where they start."""

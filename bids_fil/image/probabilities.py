@@ -1,0 +1,216 @@
+"""Label probabilities, kept as the few most likely labels of each voxel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import prange
+
+from bids_fil.compiled.decorators import Number, inline, kernel
+from bids_fil.image.grid import Array, Floats, Grid
+from bids_fil.image.resample import apply_matrix, cell, check_shape, matrix32, within
+from bids_fil.image.smooth import gaussian_taps, tapped
+
+CANDIDATES = 4
+CERTAIN = 65535  # a probability of one
+_BLOCK = 4096
+_CENTRE = np.zeros((1, 3), np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseLabels:
+    """Both arrays are uint16 of shape (*grid.shape, candidates), most likely first. Label 0 is background."""
+
+    labels: Array
+    probability: Array  # in units of 1 / CERTAIN
+    grid: Grid
+
+    @classmethod
+    def background(cls, grid: Grid) -> SparseLabels:
+        labels, probability = np.zeros((2, *grid.shape, CANDIDATES), np.uint16)
+        probability[..., 0] = CERTAIN
+        return cls(labels, probability, grid)
+
+    @classmethod
+    def certain(cls, label_map: Array, grid: Grid) -> SparseLabels:
+        labels = np.ascontiguousarray(label_map, np.uint16)[..., None]
+        return cls(labels, np.full_like(labels, CERTAIN), grid)
+
+    def put(self, voxels: Array, labels: Array, probability: Array) -> None:
+        """Set the candidates of the voxels with these flat indices."""
+        for target, values in (self.labels, labels), (self.probability, probability):
+            # One 64-bit word a voxel is much faster to scatter than a row of four.
+            target.reshape(-1).view(np.uint64)[voxels] = np.ascontiguousarray(values).view(np.uint64)[:, 0]
+
+    def sample(self, points: Floats, offsets: Floats = _CENTRE) -> tuple[Array, Array]:
+        """Interpolate each label's probability, and average it over ``offsets`` (mm) from each point.
+
+        Returns the labels and probabilities of the likeliest, each (n, CANDIDATES). All is background
+        outside the grid.
+        """
+        check_shape(self.grid)
+        labels, probability = np.zeros((2, len(points), CANDIDATES), np.uint16)
+        steps = np.ascontiguousarray(offsets @ self.grid.inverse[:3, :3].T, np.float32)
+        to_voxel = matrix32(self.grid.inverse)
+        _vote(self.labels, self.probability, to_voxel, points, steps, labels, probability)
+        return labels, probability
+
+    def smooth(self, sigma: float | Array) -> SparseLabels:
+        """Blur each label's probability as `smooth.smooth` blurs a volume, and keep the likeliest."""
+        x, y, z = (gaussian_taps(voxels) for voxels in sigma / self.grid.spacing)
+        labels, probability = np.zeros((2, *self.grid.shape, CANDIDATES), np.uint16)
+        rows = (-1, CANDIDATES)
+        _blur(self.labels, self.probability, x, y, z, labels.reshape(rows), probability.reshape(rows))
+        return SparseLabels(labels, probability, self.grid)
+
+
+def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], share: float) -> None:
+    """Move ``mean`` by ``share`` towards ``new``. Both come from `SparseLabels.sample` at the same points."""
+    _blend(*mean, *new, share)
+
+
+@inline
+def _tally(seen: Array, by_label: Floats, count: int, label: int, weight: Number) -> int:
+    """Add to a label's total, and list the label if it is new. A search would mispredict its branches."""
+    before = by_label[np.uint64(label)]
+    seen[np.uint64(count)], by_label[np.uint64(label)] = label, before + weight
+    return count + ((before == 0) & (weight > 0))
+
+
+@inline
+def _collect(seen: Array, by_label: Floats, count: int, totals: Floats) -> None:
+    """Move the totals of the listed labels to ``totals``, which leaves ``by_label`` empty."""
+    for slot in range(count):
+        totals[slot], by_label[seen[slot]] = by_label[seen[slot]], 0
+
+
+@inline
+def keep_likeliest(
+    seen: Array, totals: Floats, count: int, labels: Array, probability: Array, n: int
+) -> None:
+    """Move the largest of ``totals[:count]``, which are probabilities, to row ``n`` of the results."""
+    for rank in range(min(count, CANDIDATES)):
+        best = 0
+        for slot in range(1, count):
+            if totals[slot] > totals[best]:
+                best = slot
+        labels[n, rank], probability[n, rank] = seen[best], min(totals[best] * CERTAIN + 0.5, CERTAIN)
+        totals[best] = -1
+
+
+@kernel
+def _vote(
+    labels: Array,
+    probability: Array,
+    to_voxel: Floats,
+    points: Floats,
+    steps: Floats,
+    out_labels: Array,
+    out_probability: Array,
+) -> None:
+    nx, ny, nz, depth = labels.shape
+    flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
+    share = np.float32(1 / len(steps))
+    for block in prange((len(points) + _BLOCK - 1) // _BLOCK):
+        seen = np.empty(8 * depth * len(steps), np.uint16)
+        totals, by_label = np.empty(len(seen), np.float32), np.zeros(1 << 16, np.float32)
+        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(points))):
+            cx, cy, cz = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
+            count = 0
+            for s in range(len(steps)):
+                x, y, z = cx + steps[s, 0], cy + steps[s, 1], cz + steps[s, 2]
+                if not within(labels.shape, x, y, z):
+                    count = _tally(seen, by_label, count, 0, share)
+                    continue
+                (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
+                first, sure = ((i * ny + j) * nz + k) * depth, True
+                for corner in range(8):
+                    at = first + (((corner >> 2) * ny + ((corner >> 1) & 1)) * nz + (corner & 1)) * depth
+                    sure &= flat_probability[np.uint64(at)] == CERTAIN
+                    sure &= flat_labels[np.uint64(at)] == flat_labels[np.uint64(first)]
+                if sure:  # as most of the background is
+                    count = _tally(seen, by_label, count, flat_labels[np.uint64(first)], share)
+                    continue
+                for corner in range(8):
+                    a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
+                    weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w) * share / CERTAIN
+                    at = (((i + a) * ny + j + b) * nz + k + c) * depth
+                    for rank in range(depth):
+                        mass = flat_probability[np.uint64(at + rank)]
+                        if mass == 0:
+                            break
+                        count = _tally(
+                            seen, by_label, count, flat_labels[np.uint64(at + rank)], weight * mass
+                        )
+            _collect(seen, by_label, count, totals)
+            keep_likeliest(seen, totals, count, out_labels, out_probability, n)
+
+
+@kernel
+def _blur(
+    labels: Array,
+    probability: Array,
+    x: Floats,
+    y: Floats,
+    z: Floats,
+    out_labels: Array,
+    out_probability: Array,
+) -> None:
+    nx, ny, nz, depth = labels.shape
+    flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
+    weights = np.outer(x, y).reshape(-1)
+    for i in prange(nx):
+        seen = np.empty(depth * len(x) * len(y) * len(z), np.uint16)
+        totals, by_label = np.empty(len(seen), np.float32), np.zeros(1 << 16, np.float32)
+        # A line of voxels, blurred across it. Each has a list of all the labels that reach it.
+        across = depth * len(x) * len(y)
+        names, masses = np.empty((nz, across), np.uint16), np.empty((nz, across), np.float32)
+        counts, starts = np.empty(nz, np.int64), np.empty(len(x) * len(y), np.int64)
+        for j in range(ny):
+            for a in range(len(x)):
+                for b in range(len(y)):
+                    line = tapped(np.int64(i), a, len(x), nx) * ny + tapped(j, b, len(y), ny)
+                    starts[a * len(y) + b] = line * nz * depth
+            for k in range(nz):
+                count = 0
+                for tap in range(len(starts)):
+                    at = starts[tap] + k * depth
+                    for rank in range(depth):
+                        mass = flat_probability[np.uint64(at + rank)]
+                        if mass == 0:
+                            break
+                        label = flat_labels[np.uint64(at + rank)]
+                        count = _tally(seen, by_label, count, label, weights[tap] * mass)
+                _collect(seen, by_label, count, totals)
+                counts[k] = count
+                for slot in range(count):
+                    names[k, slot], masses[k, slot] = seen[slot], totals[slot] / CERTAIN
+            for k in range(nz):
+                count = 0
+                for tap in range(len(z)):
+                    near = tapped(k, tap, len(z), nz)
+                    for slot in range(counts[near]):
+                        count = _tally(seen, by_label, count, names[near, slot], z[tap] * masses[near, slot])
+                _collect(seen, by_label, count, totals)
+                row = (np.int64(i) * ny + j) * nz + k
+                keep_likeliest(seen, totals, count, out_labels, out_probability, row)
+
+
+@kernel
+def _blend(
+    labels: Array, probability: Array, new_labels: Array, new_probability: Array, share: float
+) -> None:
+    old, new = np.float32((1 - share) / CERTAIN), np.float32(share / CERTAIN)
+    for block in prange((len(labels) + _BLOCK - 1) // _BLOCK):
+        seen, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
+        by_label = np.zeros(1 << 16, np.float32)
+        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(labels))):
+            count = 0
+            for rank in range(CANDIDATES):
+                if probability[n, rank]:
+                    count = _tally(seen, by_label, count, labels[n, rank], old * probability[n, rank])
+                if new_probability[n, rank]:
+                    count = _tally(seen, by_label, count, new_labels[n, rank], new * new_probability[n, rank])
+            _collect(seen, by_label, count, totals)
+            keep_likeliest(seen, totals, count, labels, probability, n)

@@ -1,0 +1,87 @@
+"""Reading scans and label maps. However a file stores an image, it gives one and the same volume."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bids_fil.errors import InputError
+from bids_fil.image.grid import Grid, Volume
+from bids_fil.io.header import largest_offset
+from bids_fil.io.scan import Scan
+from bids_fil.io.source import ImageSource, open_image
+
+MAX_LABEL = 2**31 - 1
+
+_LABEL_ROUNDING = 0.05  # what a slope and an intercept leave of a whole number
+_SAME_GRID = 0.05  # voxels
+_NEAREST_VOXEL = 0.5  # up to here, resampling to the nearest voxel would change nothing
+
+
+def inspect_scan(source: ImageSource) -> Grid:
+    """Return the grid that ``read_scan`` would give, after the checks that need only the header."""
+    with open_image(source) as image:
+        return image.storage.grid
+
+
+def read_scan(source: ImageSource) -> Scan:
+    """Read a scan as float32, with NaN for every value that is not finite."""
+    with open_image(source) as image, np.errstate(over="ignore", invalid="ignore"):
+        data = np.empty(image.storage.grid.shape, np.float32)
+        stored = image.storage.stored_view(data)
+        for slices, values in image.slabs:
+            if values.dtype.kind == "f":
+                values = values.astype(np.float32)
+                values[~np.isfinite(values)] = np.nan
+            stored[:, :, slices] = values
+    low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
+    if not low < high:
+        content = "no voxel has a finite value" if np.isnan(low) else f"every voxel is {low:g}"
+        raise InputError(f"{image.name}: the image is blank: {content}. Convert the scan again.")
+    return Scan(image.name, Volume(data, image.storage.grid), image.storage.warnings, image.storage)
+
+
+def read_label_map(source: ImageSource, like: Scan | None = None) -> Scan:
+    """Read a label map as int32, with 0 for NaN. With ``like``, it must lie on that scan's grid."""
+    with open_image(source) as image, np.errstate(over="ignore", invalid="ignore"):
+        grid, warnings = image.storage.grid, image.storage.warnings
+        if like is not None:
+            warnings += _check_same_grid(grid, like, image.name)
+            grid = like.grid
+        data = np.empty(grid.shape, np.int32)
+        stored = image.storage.stored_view(data)
+        for slices, values in image.slabs:
+            if values.dtype.kind == "f":
+                exact = np.where(np.isnan(values), 0, values)
+                values = np.rint(exact)
+                if (between := np.abs(exact - values) > _LABEL_ROUNDING).any():
+                    raise InputError(
+                        f"{image.name}: expected whole label numbers, found {exact[between][0]:g}. "
+                        "Resample label maps to the nearest neighbour, and save them without scaling."
+                    )
+            for extreme in (float(values.min()), float(values.max())):
+                if not 0 <= extreme <= MAX_LABEL:
+                    raise InputError(
+                        f"{image.name}: expected labels from 0 to {MAX_LABEL}, found {extreme:.0f}. "
+                        "Renumber the regions, with 0 as the background."
+                    )
+            stored[:, :, slices] = values
+    if not data.any():
+        raise InputError(f"{image.name}: the label map is blank: every voxel is 0. Export it again.")
+    return Scan(image.name, Volume(data, grid), warnings, image.storage if like is None else like.storage)
+
+
+def _check_same_grid(grid: Grid, scan: Scan, name: str) -> tuple[str, ...]:
+    """Refuse a grid that is not the scan's, and return a warning if it nearly is."""
+    way_out = "Resample the label map onto the scan, to the nearest neighbour."
+    if grid.shape != scan.grid.shape:
+        found, expected = (" x ".join(map(str, shape)) for shape in (grid.shape, scan.grid.shape))
+        raise InputError(f"{name}: not on the grid of {scan.name}: {found} voxels, not {expected}. {way_out}")
+    offset = largest_offset(scan.grid, grid)
+    if offset > _NEAREST_VOXEL:
+        raise InputError(
+            f"{name}: not on the grid of {scan.name}: their affines differ by up to {offset:.1f} voxels. "
+            f"{way_out} If only its header is wrong, copy the scan's."
+        )
+    if offset > _SAME_GRID:
+        return (f"{name}: lies up to {offset:.2f} voxels off the grid of {scan.name}, and was put on it.",)
+    return ()

@@ -1,0 +1,52 @@
+"""What labelling a scan gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import nibabel as nib
+import numpy as np
+
+from bids_fil.image.grid import Array, Floats, Volume
+from bids_fil.io.scan import Scan
+from bids_fil.model.lookup import LookupTable
+
+TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in a tissue map; 0 is everything else
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """``labels``, ``volumes`` and ``warnings`` are public. Arrays lie on ``scan.grid``."""
+
+    scan: Scan  # the first scan of the set
+    lookup: LookupTable
+    label_map: Array  # the protocol's own numbers; 0 is no region
+    confidence: Array  # uint8: 255 times the probability of the voxel's label
+    tissue: Array  # uint8, (3, *shape): 255 times the fraction of each of TISSUES
+    tissue_map: Array  # uint8
+    template_map: Array  # uint8: the tissue map of the warped template, to judge the registration by
+    brain_mask: Array  # bool: brain tissue and ventricles
+    tissue_volumes: dict[str, float]  # mm3 of each of TISSUES
+    intracranial_volume: float | None  # mm3; None if the scan is stripped or the skull is cut
+    stripped: bool
+    cut_regions: frozenset[int]  # regions that lie partly or wholly outside the field of view
+    quality: dict[str, float]  # a value for each of pipeline.quality.MEASURES
+    warnings: tuple[str, ...]
+    corrected: tuple[Floats, ...]  # each scan of the set without its bias, on its own grid; only if asked for
+    to_template: Volume  # a coarse grid in the scan's world: each node's position in the template's, in mm
+    to_scan: Volume  # the inverse, on a coarse grid in the template's world
+    preparation: bytes  # lets training skip this scan's registration; see pipeline.examples.Example
+
+    @cached_property
+    def labels(self) -> nib.Nifti1Image:
+        """The label map, on exactly the grid of the first scan."""
+        return self.scan.to_image(self.label_map)
+
+    @cached_property
+    def volumes(self) -> dict[str, float]:
+        """Cubic millimetres by region name, in the order of the lookup table."""
+        values, counts = np.unique(self.label_map[self.label_map != 0], return_counts=True)
+        voxels = dict(zip(values.tolist(), counts.tolist(), strict=True))
+        size = self.scan.grid.voxel_volume
+        return {region.name: voxels.get(region.index, 0) * size for region in self.lookup.regions}

@@ -1,0 +1,1 @@
+"""Simulated subjects, and scans of them."""

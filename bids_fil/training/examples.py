@@ -1,0 +1,65 @@
+"""The scans that a model is trained on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_fil.errors import InputError
+from bids_fil.image.grid import Array, Volume
+from bids_fil.io.read import read_label_map, read_scan
+from bids_fil.io.scan import Scan
+from bids_fil.io.source import ImageSource
+from bids_fil.model.lookup import LookupTable
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    name: str
+    person: str  # scans of one person stay together when some are held out
+    scans: tuple[ImageSource, ...]  # classified jointly
+    labels: ImageSource | None  # on the grid of the first scan
+    preparation: Path | None = None  # may hold `Labelling.preparation` of these scans
+
+    def read_scans(self) -> list[Scan]:
+        return [read_scan(source) for source in self.scans]
+
+    def read_labels(self, lookup: LookupTable) -> Volume:
+        """Return the label map in the model's numbers: a scored region's position from 1, and else 0."""
+        assert self.labels is not None
+        label_map = read_label_map(self.labels, like=read_scan(self.scans[0]))
+        lookup.check_values(label_map.volume.data, label_map.name)
+        positions = to_positions(label_map.volume.data, lookup)
+        if not positions.any():
+            raise InputError(
+                f"{label_map.name}: holds none of the lookup table's regions. Label it, or remove it."
+            )
+        return Volume(positions, label_map.grid)
+
+
+def to_positions(values: Array, lookup: LookupTable) -> Array:
+    numbers = np.array([0, *(region.index for region in lookup.scored)])
+    order = np.argsort(numbers).astype(np.uint16)
+    found = order[np.searchsorted(numbers[order], values).clip(max=len(numbers) - 1)]
+    return np.where(numbers[found] == values, found, np.uint16(0))
+
+
+def split_by_person(
+    examples: Sequence[Example], members: Sequence[int], folds: int
+) -> list[tuple[list[int], list[int]]]:
+    """Deal the labelled people out to at most ``folds`` folds.
+
+    Returns for each the members to train on, and the labelled ones that are held out.
+    """
+    labelled = [n for n in members if examples[n].labels is not None]
+    people = list(dict.fromkeys(examples[n].person for n in labelled))
+    return [
+        (
+            [n for n in members if examples[n].person not in people[k::folds]],
+            [n for n in labelled if examples[n].person in people[k::folds]],
+        )
+        for k in range(min(folds, len(people)))
+    ]
