@@ -12,45 +12,51 @@ import bids_fil
 from benchmarks.common import ixi_checks, parser_with_model, row, scorer, validation_scans, volume_ratios
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.image.grid import Grid
-from bids_fil.image.probabilities import SparseLabels
+from bids_fil.image.probabilities import LabelProbabilities
 from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.labelling.decide import decide
 from bids_fil.labelling.infer import infer
-from bids_fil.labelling.native import labels_on
+from bids_fil.labelling.native import likeliest_on_grid
 from bids_fil.labelling.prepare import prepare
-from bids_fil.labelling.registered_tissue import find_evidence
+from bids_fil.labelling.registered_tissue import register_tissue
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
 
 ALL = "all steps"
 VENTRICLES = {51: "", 52: ""}
-Choice = Callable[[Grid, SparseLabels], tuple[np.ndarray, np.ndarray]]
+Choice = Callable[[Grid, LabelProbabilities], tuple[np.ndarray, np.ndarray]]
 
 
 def guesses(
     path: Path, model: Model, ablate: bool, others: dict[str, Model]
-) -> Iterator[tuple[str, SparseLabels, Choice]]:
-    template, learned = model.template, model.learned
+) -> Iterator[tuple[str, LabelProbabilities, Choice]]:
+    template, label_model = model.template, model.label_model
     head = prepare([read_scan(path)], template)
-    evidence = find_evidence(head)
-    guess = infer(replace(learned, corrector=None), template, evidence, DEFAULT_REFINEMENTS).on_scan
+    registered = register_tissue(head)
+    probabilities = infer(
+        replace(label_model, corrector=None), template, registered, DEFAULT_REFINEMENTS
+    ).on_scan
     if ablate:
-        yield "no corrector", guess, decide
-    if learned.corrector:
-        learned.corrector.correct(evidence.shares, guess)
-    yield ALL, guess, decide
+        yield "no corrector", probabilities, decide
+    if label_model.corrector:
+        label_model.corrector.correct(registered.fractions, probabilities)
+    yield ALL, probabilities, decide
     if ablate:
-        yield "likeliest label", guess, labels_on
-        yield "no refinement", infer(learned, template, find_evidence(head, refine=False), 0).on_scan, decide
+        yield "likeliest label", probabilities, likeliest_on_grid
         yield (
-            "no shifts",
-            infer(learned, template, evidence, DEFAULT_REFINEMENTS, NO_SHIFT[None]).on_scan,
+            "no refinement",
+            infer(label_model, template, register_tissue(head, refine=False), 0).on_scan,
             decide,
         )
-        plain = find_evidence(replace(head, template=replace(template, network=None)))
-        yield "no tissue network", infer(learned, template, plain, DEFAULT_REFINEMENTS).on_scan, decide
+        yield (
+            "no shifts",
+            infer(label_model, template, registered, DEFAULT_REFINEMENTS, NO_SHIFT[None]).on_scan,
+            decide,
+        )
+        plain = register_tissue(replace(head, template=replace(template, network=None)))
+        yield "no tissue network", infer(label_model, template, plain, DEFAULT_REFINEMENTS).on_scan, decide
     for name, other in others.items():
-        yield name, infer(other.learned, template, evidence, 0).on_scan, decide
+        yield name, infer(other.label_model, template, registered, 0).on_scan, decide
 
 
 def main() -> None:
@@ -60,16 +66,16 @@ def main() -> None:
     args = parser.parse_args()
     model = args.model or bids_fil.load_model()
     others = {folder: bids_fil.load_model(folder) for folder in args.also}
-    numbers, manual = np.array([0, *model.lookup.indices]), validation_scans()
+    indices, manual = np.array([0, *model.lookup.indices]), validation_scans()
 
     miccai, ixi, calibration = defaultdict(list), defaultdict(list), np.zeros((3, 5))
     ratios = defaultdict(list)
     row("Scan", "Overall", "Non-cortical", "Cortical", "Lateral ventricles")
     for path, reference in (manual | ixi_checks()).items():
         truth = read_label_map(reference).volume
-        for name, guess, choose in guesses(path, model, args.ablate, others):
-            positions, confidence = choose(truth.grid, guess)
-            labels = numbers[positions]
+        for name, probabilities, choose in guesses(path, model, args.ablate, others):
+            label_ids, confidence = choose(truth.grid, probabilities)
+            labels = indices[label_ids]
             dice = scorer().dice(truth.data, labels)
             (miccai if path in manual else ixi)[name].append(dice)
             if path in manual:

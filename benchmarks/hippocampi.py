@@ -14,11 +14,11 @@ from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.labelling.decide import choose_labels
 from bids_fil.labelling.infer import infer
 from bids_fil.labelling.prepare import prepare
-from bids_fil.labelling.registered_tissue import find_evidence
+from bids_fil.labelling.registered_tissue import register_tissue
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
 from bids_fil.progress import silent
-from bids_fil.training.run import Lesson
+from bids_fil.training.run import TrainingRun
 from bids_fil.training.workspace import Workspace
 from tools.build_model import training_examples
 
@@ -40,14 +40,23 @@ def main() -> None:
         for n, e in enumerate(training_examples(DATA))
     ]
     with tempfile.TemporaryDirectory() as work, threadpool_limits(1, "blas"):
-        space = Workspace(Path(work), examples, template)
-        models = [Lesson(space, range(n), LOOKUP, TrainingSettings(), str(n)).learn(silent) for n in (5, 15)]
+        workspace = Workspace(Path(work), examples, template)
+        models = [
+            TrainingRun(workspace, range(n), LOOKUP, TrainingSettings(), str(n)).train(silent)
+            for n in (5, 15)
+        ]
         scores = []
         for path, manual in validation_scans().items():
             head, truth = prepare([read_scan(path)], template), read_label_map(manual).volume
-            evidence = find_evidence(head)
-            guesses = [infer(learned, template, evidence, DEFAULT_REFINEMENTS).on_scan for learned in models]
-            labels = [np.array([0, LEFT, RIGHT])[choose_labels(truth.grid, guess)] for guess in guesses]
+            registered = register_tissue(head)
+            guesses = [
+                infer(label_model, template, registered, DEFAULT_REFINEMENTS).on_scan
+                for label_model in models
+            ]
+            labels = [
+                np.array([0, LEFT, RIGHT])[choose_labels(truth.grid, probabilities)]
+                for probabilities in guesses
+            ]
             scores.append([scorer().dice(truth.data, found, {LEFT: "", RIGHT: ""})[0] for found in labels])
     row("Five labelled scans", "With ten unlabelled")
     row(*np.mean(scores, axis=0))

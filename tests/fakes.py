@@ -46,7 +46,7 @@ class FakeModel:
     corrector: str | None = None
 
     @property
-    def learned(self):
+    def label_model(self):
         return SimpleNamespace(corrector=self.corrector)
 
     @property
@@ -87,7 +87,7 @@ def write_dataset(root, *files):
 
 
 def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progress=silent):
-    """Stands in for ``pipeline.label.label_scans``."""
+    """Stands in for ``labelling.label.label_scans``."""
     model, scan = model or fake_model(), scans[0]
     progress("Classifying", 0.0)
     position = np.clip(np.nan_to_num(scan.volume.data) // 100, 0, len(model.lookup.regions)).astype(int)
@@ -117,8 +117,8 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         quality=dict.fromkeys(MEASURES, 0.9),
         warnings=tuple(warning for one in scans for warning in one.warnings),
         corrected=tuple(one.volume.data / 2 for one in scans) if corrected else (),
-        to_template=linear_warp(coarse, TO_TEMPLATE),
-        to_scan=linear_warp(coarse, np.linalg.inv(TO_TEMPLATE)),
+        points_to_template=linear_warp(coarse, TO_TEMPLATE),
+        points_to_scan=linear_warp(coarse, np.linalg.inv(TO_TEMPLATE)),
         preparation=f"{scan.digest} {refinements}".encode(),
     )
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_fil.image.grid import Grid, Volume, transform_points
-from bids_fil.image.probabilities import CANDIDATES, CERTAIN, SparseLabels
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
 from bids_fil.register.warp import Warp
 
 
@@ -59,16 +59,16 @@ def smooth_noise(shape, channels, sigma, seed=0):
 
 
 def warp_from(grid, shifts, before=None, after=None):
-    field = np.zeros((*grid.shape, 4), np.float32)
-    field[..., :3] = shifts
-    return Warp(Volume(field, grid), *(np.eye(4) if m is None else m for m in (before, after)))
+    displacement = np.zeros((*grid.shape, 4), np.float32)
+    displacement[..., :3] = shifts
+    return Warp(Volume(displacement, grid), *(np.eye(4) if m is None else m for m in (before, after)))
 
 
-def sparse_from(probability, grid):
+def probabilities_from(probability, grid):
     """Keep the likeliest labels of (*shape, labels) probabilities."""
     labels = np.argsort(-probability, axis=-1)[..., :CANDIDATES]
     kept = np.rint(np.take_along_axis(probability, labels, -1) * CERTAIN)
-    return SparseLabels(*(np.ascontiguousarray(part, np.uint16) for part in (labels, kept)), grid)
+    return LabelProbabilities(*(np.ascontiguousarray(part, np.uint16) for part in (labels, kept)), grid)
 
 
 def dense_from(labels, probability, count):

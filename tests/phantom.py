@@ -37,8 +37,8 @@ def tissue_at(points):
 
 def phantom_template(size=1.0):
     """Return a template of the head, drawn at 2 mm, that is sure of no class."""
-    shares = np.eye(len(T), dtype=np.uint8) * (SCALE - len(T)) + 1
-    shares[T.AIR] = np.arange(len(T)) == T.AIR
-    shares[T.AIR] *= SCALE
+    fractions = np.eye(len(T), dtype=np.uint8) * (SCALE - len(T)) + 1
+    fractions[T.AIR] = np.arange(len(T)) == T.AIR
+    fractions[T.AIR] *= SCALE
     classes = tissue_at(positions(GRID.with_spacing(2.0)) / size)
-    return Template(shares.take(classes.repeat(2, 0).repeat(2, 1).repeat(2, 2), axis=0))
+    return Template(fractions.take(classes.repeat(2, 0).repeat(2, 1).repeat(2, 2), axis=0))

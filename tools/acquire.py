@@ -49,18 +49,20 @@ class Surroundings:
 
     @classmethod
     def draw(cls, piece: Piece, rng: np.random.Generator) -> Surroundings:
-        def field(sigma: float) -> Floats:
+        def smooth_noise(sigma: float) -> Floats:
             return noise(rng, sigma, SIZE)
 
         outside, layers = piece.classes[..., T.CSF], []
         height = piece.height + rng.uniform(-0.3, 0.7)
         for typical in rng.uniform(0, 1.7) ** 2, rng.uniform(0, 1.2), rng.uniform(1, 5):
-            height = height - typical * np.exp(0.4 * field(4))
+            height = height - typical * np.exp(0.4 * smooth_noise(4))
             layers.append((height + 0.5).clip(0, 1) * outside)
-        sheets = (1.2 - 6 * np.abs(field(4))).clip(0, 1) if rng.random() < 0.5 else 0
-        membranes = np.maximum(sheets, (2 * field(2) - rng.uniform(1, 5)).clip(0, 1)) * (outside > 0.99)
-        tubes = (1.3 - np.hypot(field(4), field(4)) / rng.uniform(0.05, 0.25)).clip(0, 1)
-        spots = (field(rng.choice([2, 4])) - rng.uniform(0.8, 2.2)).clip(0, 1) * (rng.random() < 0.25)
+        sheets = (1.2 - 6 * np.abs(smooth_noise(4))).clip(0, 1) if rng.random() < 0.5 else 0
+        membranes = np.maximum(sheets, (2 * smooth_noise(2) - rng.uniform(1, 5)).clip(0, 1)) * (
+            outside > 0.99
+        )
+        tubes = (1.3 - np.hypot(smooth_noise(4), smooth_noise(4)) / rng.uniform(0.05, 0.25)).clip(0, 1)
+        spots = (smooth_noise(rng.choice([2, 4])) - rng.uniform(0.8, 2.2)).clip(0, 1) * (rng.random() < 0.25)
         lesions = (3 * spots).clip(0, 1) * _deep_white(piece, 1.5)
         return cls(layers, membranes, tubes * (-3 * piece.level).clip(0, 1), lesions, _bands(piece, rng))
 
@@ -170,7 +172,7 @@ def _scan(image: Floats, spread: float, thick_share: float, rng: np.random.Gener
         coarse = rng.random() < 0.2
         thickness[slice(None) if coarse else rng.integers(3)] = rng.uniform(1.3, 2.2 if coarse else 4.5)
     positions, spreads = np.arange(SIZE), []
-    for axis in np.flatnonzero(thickness > 1):
+    for axis in np.flatnonzero(thickness > 1).tolist():
         width = thickness[axis]
         offsets = np.abs(np.arange(-width * rng.random(), SIZE + width, width)[:, None] - positions)
         box = (width / 2 + 0.5 - offsets).clip(0, 1) + 1e-6 * np.exp(-offsets)

@@ -9,10 +9,10 @@ from scipy.ndimage import distance_transform_edt
 from scipy.spatial.transform import Rotation
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume
-from bids_fil.image.probabilities import SparseLabels
+from bids_fil.image.probabilities import LabelProbabilities
 from bids_fil.image.resample import bounding_box, grid_points, sample
 from bids_fil.image.smooth import blur
-from bids_fil.labelling.prepare import Head
+from bids_fil.labelling.fitted import FittedScans
 from bids_fil.tissue.classes import T
 from bids_fil.tissue.template import SCALE
 from tools.noise import noise
@@ -54,18 +54,21 @@ class Anatomy:
     centres: Array  # flat indices, among which deep structures and the ventricles' walls count more
 
     @classmethod
-    def of(cls, head: Head, manual: Volume) -> Anatomy:
-        seen, fit = head.seen, head.fit
-        points, shape = grid_points(seen.grid), seen.grid.shape
-        labels = SparseLabels.certain(manual.data, manual.grid).sample(points)[0][:, 0].reshape(shape)
+    def of(cls, fitted: FittedScans, manual: Volume) -> Anatomy:
+        observation, fit = fitted.observation, fitted.fit
+        points, shape = grid_points(observation.grid), observation.grid.shape
+        labels = LabelProbabilities.certain(manual.data, manual.grid).sample(points)[0][:, 0].reshape(shape)
         tissue = np.full(shape, T.CORTEX, np.uint8)
         for kind, numbers in _CLASSES.items():
             tissue[np.isin(labels, numbers)] = kind
         fluid, grey, white = fit.mixture.means[[T.VENTRICLE, T.CORTEX, T.WHITE], 0]
-        above = seen.to_volume(fit.corrected(seen.values, seen.points)[:, 0], np.nan).data - grey
+        above = (
+            observation.to_volume(fit.corrected(observation.values, observation.points)[:, 0], np.nan).data
+            - grey
+        )
         level = np.nan_to_num(above / np.where(above > 0, white - grey, grey - fluid), nan=-1)
         inverse = fit.warp.inverse()(points)
-        prior = np.rint(sample(head.template.volume, inverse)).reshape(*shape, -1)
+        prior = np.rint(sample(fitted.template.volume, inverse)).reshape(*shape, -1)
         hull = distance_transform_edt(distance_transform_edt(tissue == T.CSF) <= _HULL) > _HULL
         height = blur(distance_transform_edt(~hull) - distance_transform_edt(hull), 1.0)
         wet = blur(np.clip(-level, 0, 1) * hull, 2.0)
@@ -87,21 +90,25 @@ class Anatomy:
         def at(data: Array, points: Floats) -> Floats:
             return sample(Volume(data, grid), points).reshape(SIZE, SIZE, SIZE, -1)
 
-        turn = np.eye(3)[rng.permutation(3)] * rng.choice([-1, 1], 3)
+        rotation = np.eye(3)[rng.permutation(3)] * rng.choice([-1, 1], 3)
         if altered := rng.random() < 0.5:
-            turn = turn @ Rotation.from_quat(rng.standard_normal(4)).as_matrix() * rng.uniform(0.8, 1.2)
-        points = (_STEPS @ turn + np.unravel_index(rng.choice(self.centres), grid.shape)).astype(np.float32)
+            rotation = (
+                rotation @ Rotation.from_quat(rng.standard_normal(4)).as_matrix() * rng.uniform(0.8, 1.2)
+            )
+        points = (_STEPS @ rotation + np.unravel_index(rng.choice(self.centres), grid.shape)).astype(
+            np.float32
+        )
         expected = points
         if altered:
             points = points + at(self.shrinking, points).reshape(-1, 4)[:, :3] * np.float32(
                 rng.uniform(0, 16)
             )
         # The template fits a new scan, above all one of little contrast, less well than it fits this one.
-        maps, doubt = at(self.maps, points), rng.uniform(0.3, 1) * misfit
+        maps, error = at(self.maps, points), rng.uniform(0.3, 1) * misfit
         drift = np.stack([noise(rng, 8, SIZE).ravel() for _ in range(3)], axis=1)
         # Where fluid looks like cortex, the template's layer of it stays, and the brain comes out too small.
-        outward = np.stack([slope.ravel() for slope in np.gradient(maps[..., 1])], axis=1) @ turn
+        outward = np.stack([slope.ravel() for slope in np.gradient(maps[..., 1])], axis=1) @ rotation
         outward *= np.exp(-0.5 * (maps[..., 1].reshape(-1, 1) / 10) ** 2) * rng.normal(0.7, 1)
-        prior = at(self.prior, expected + doubt * (0.7 * drift + outward)) + _LEAST_PRIOR
+        prior = at(self.prior, expected + error * (0.7 * drift + outward)) + _LEAST_PRIOR
         classes = at(self.classes, points)[..., : T.CSF + 1] / np.float32(SCALE)
         return Piece(classes, maps[..., 0], maps[..., 1], prior / np.float32(SCALE))

@@ -16,11 +16,12 @@ from bids_fil.model.storage import BUNDLED, load_model
 from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
 from bids_fil.training.examples import Example
-from bids_fil.training.train import refine_template, train_model
-from bids_fil.training.workspace import Workspace, remembered
+from bids_fil.training.template import refine_template
+from bids_fil.training.train import train_model
+from bids_fil.training.workspace import Workspace, checkpointed
 from tools.anatomy import Anatomy
 from tools.head_maps import start_template
-from tools.tissue_network import teach
+from tools.tissue_network import train_tissue_network
 
 TEMPLATE_HEADS = range(1, 16)  # the other head maps are kept for checks
 NETWORK_STEPS = 10_000
@@ -51,25 +52,29 @@ def build_template(data: Path, work: Path) -> Template:
     names = [person["participant_id"] for person in people if person["use"] == "train"]
     scans = [Example(n, n, (data / f"ixi-2mm/{n}/anat/{n}_T1w.nii.gz",), None) for n in names]
     with threadpool_limits(1, "blas"):
-        first = Template.from_arrays(remembered(work / "head-maps", from_head_maps))
+        first = Template.from_arrays(checkpointed(work / "head-maps", from_head_maps))
         return refine_template(Workspace(work / "ixi", scans, first), progress)
 
 
-def add_network(space: Workspace) -> Template:
-    """Return the workspace's template with a tissue network, taught on its examples."""
+def add_network(workspace: Workspace) -> Template:
+    """Return the workspace's template with a tissue network, trained on its examples."""
 
     def anatomy(n: int) -> Anatomy:
         announce("taking the anatomies apart")
-        head, labels = space.head(n), space.examples[n].labels
+        fitted, labels = workspace.fitted(n), workspace.examples[n].labels
         assert labels is not None
-        return Anatomy.of(head, read_label_map(labels, like=head.scans[0]).volume)
+        return Anatomy.of(fitted, read_label_map(labels, like=fitted.scans[0]).volume)
 
     def compute() -> dict:
-        anatomies = [anatomy(n) for n in range(len(space.examples))]
-        return teach(anatomies, NETWORK_STEPS, partial(progress, "teaching the network")).to_arrays("network")
+        anatomies = [anatomy(n) for n in range(len(workspace.examples))]
+        return train_tissue_network(
+            anatomies, NETWORK_STEPS, partial(progress, "training the tissue network")
+        ).to_arrays("network")
 
     with threadpool_limits(1, "blas"):
-        return replace(space.template, network=network_from(remembered(space.folder / "network", compute)))
+        return replace(
+            workspace.template, network=network_from(checkpointed(workspace.folder / "network", compute))
+        )
 
 
 def training_examples(data: Path) -> list[Example]:

@@ -12,7 +12,8 @@ from bids_fil.progress import Progress, silent
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN, HEAD_VIEW, T, Tissue
-from bids_fil.tissue.template import GRID, SCALE, Template, average
+from bids_fil.tissue.template import GRID, SCALE, Template
+from bids_fil.training.template import average
 
 _CLASSES = {
     T.CORTEX: (3, 42, 17, 53, 18, 54),
@@ -29,9 +30,16 @@ _CLASSES = {
 }
 _LEFT, _RIGHT = (2, 7, 10, 11, 12, 17, 18), (41, 46, 49, 50, 51, 53, 54)
 _ROUNDS = (  # voxel size and schedule of each round of groupwise registration
-    ((8, Schedule(20, 12, 4)), (4, Schedule(20, 8, 2.5))),
-    ((8, Schedule(20, 12, 4)), (4, Schedule(40, 5, 1.5))),
-    *[((8, Schedule(20, 12, 4)), (4, Schedule(40, 5, 1.5)), (2, Schedule(25, 3, 0.7)))] * 3,
+    ((8, Schedule(steps=20, fluid=12, elastic=4)), (4, Schedule(steps=20, fluid=8, elastic=2.5))),
+    ((8, Schedule(steps=20, fluid=12, elastic=4)), (4, Schedule(steps=40, fluid=5, elastic=1.5))),
+    *[
+        (
+            (8, Schedule(steps=20, fluid=12, elastic=4)),
+            (4, Schedule(steps=40, fluid=5, elastic=1.5)),
+            (2, Schedule(steps=25, fluid=3, elastic=0.7)),
+        )
+    ]
+    * 3,
 )
 
 
@@ -54,16 +62,16 @@ def start_template(heads: Sequence[Volume], progress: Progress = silent) -> Temp
     frames = [_frame(head, tissues) for head, tissues in zip(heads, maps, strict=True)]
     size = np.mean([np.linalg.norm(frame[:3, :3], axis=0) for frame in frames], axis=0)
     warps = [Warp.from_affine(frame / [*size, 1], GRID.with_spacing(8.0)) for frame in frames]
-    seen = {2: [Volume(h.data @ HEAD_VIEW / SCALE, h.grid) for h in map(halve, map(fractions, maps))]}
+    pyramids = {2: [Volume(h.data @ HEAD_VIEW / SCALE, h.grid) for h in map(halve, map(fractions, maps))]}
     for spacing in 4, 8:
-        seen[spacing] = [halve(smooth(volume, spacing / 4)) for volume in seen[spacing // 2]]
+        pyramids[spacing] = [halve(smooth(volume, spacing / 4)) for volume in pyramids[spacing // 2]]
     template = average(zip(map(fractions, maps), warps, strict=True))
     for done, levels in enumerate(_ROUNDS):
         progress("registering the head maps", done / len(_ROUNDS))
         for n, old in enumerate(warps):
-            warp = Warp.from_affine(old.with_affine_absorbed(template.closeness).after, old.field.grid)
+            warp = Warp.from_affine(old.with_affine_absorbed(template.closeness).after, old.displacement.grid)
             for spacing, schedule in levels:
-                warp = deform(template.seen_as(HEAD_VIEW, spacing), seen[spacing][n], warp, schedule)
+                warp = deform(template.view_at(HEAD_VIEW, spacing), pyramids[spacing][n], warp, schedule)
             warps[n] = warp
         template = average(zip(map(fractions, maps), warps, strict=True))
     return template

@@ -9,12 +9,12 @@ from scipy.ndimage import gaussian_filter
 from bids_fil.image.grid import Floats
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
-from bids_fil.network.optimise import Exercise, optimise
+from bids_fil.network.optimise import Batch, optimise
 from bids_fil.tissue import context
-from bids_fil.tissue.classes import BRAIN_VIEW, T
-from bids_fil.tissue.fit import KEPT
+from bids_fil.tissue.classes import BRAIN_VIEW, SULCAL_FLUID, BrainClass, T
 from bids_fil.tissue.mixture import Mixture, class_weights
-from bids_fil.tissue.observation import trust_of
+from bids_fil.tissue.observation import tempering_of
+from bids_fil.tissue.prior import KEPT
 from tools.acquire import CONTRASTS, Contrast, Surroundings, acquire
 from tools.anatomy import SIZE, Anatomy, Piece
 from tools.noise import noise
@@ -24,9 +24,11 @@ _NODES = Nodes.of(np.ones((SIZE,) * 3, bool))
 _SCORED = np.pad(np.ones((SIZE - 4,) * 3, np.float32), 2, constant_values=0.1).reshape(-1, 1)
 
 
-def teach(anatomies: Sequence[Anatomy], steps: int, progress: Callable[[float], None]) -> Network:
+def train_tissue_network(
+    anatomies: Sequence[Anatomy], steps: int, progress: Callable[[float], None]
+) -> Network:
     network = Network.start(context.FEATURES, _DILATIONS, context.OUTPUTS, np.random.default_rng(0))
-    optimise(network, partial(_exercise, anatomies), steps, 0, progress)
+    optimise(network, partial(_batch, anatomies), steps, 0, progress)
     return network
 
 
@@ -47,7 +49,7 @@ def simulate(piece: Piece, contrasts: Sequence[Contrast], rng: np.random.Generat
         class_weights(),
     )
     blurs = np.array([c.blur for c in channels])
-    return context.describe(values, prior, mixture, trust_of(blurs), blurs)
+    return context.describe(values, prior, mixture, tempering_of(blurs), blurs)
 
 
 def _misled(prior: Floats, bands: Floats, rng: np.random.Generator) -> Floats:
@@ -62,15 +64,16 @@ def _misled(prior: Floats, bands: Floats, rng: np.random.Generator) -> Floats:
 def _target(piece: Piece) -> Floats:
     classes = piece.classes.reshape(SIZE**3, -1)
     target = classes @ BRAIN_VIEW[: T.CSF + 1]
-    folded = target[:, :2] * (-piece.level).clip(0, 1).reshape(-1, 1)
-    target[:, :2] -= folded
-    target[:, -1] = folded[:, 0] + folded[:, 1]
+    cortices = [BrainClass.CORTEX, BrainClass.CEREBELLUM]
+    folded = target[:, cortices] * (-piece.level).clip(0, 1).reshape(-1, 1)
+    target[:, cortices] -= folded
+    target[:, SULCAL_FLUID] = folded.sum(axis=1)
     return target
 
 
-def _exercise(anatomies: Sequence[Anatomy], rng: np.random.Generator) -> Exercise:
+def _batch(anatomies: Sequence[Anatomy], rng: np.random.Generator) -> Batch:
     chosen = rng.choice(len(CONTRASTS), 1 + (rng.random() < 0.12), False, [c.share for c in CONTRASTS])
-    contrasts = [CONTRASTS[n] for n in chosen]
-    piece = anatomies[rng.integers(len(anatomies))].cut(min(c.misfit for c in contrasts), rng)
+    contrasts = [CONTRASTS[n] for n in chosen.tolist()]
+    piece = anatomies[int(rng.integers(len(anatomies)))].cut(min(c.misfit for c in contrasts), rng)
     features, target = simulate(piece, contrasts, rng), _target(piece)
-    return Exercise(_NODES, features, lambda logits: (context.softmax(logits) - target) * _SCORED)
+    return Batch(_NODES, features, lambda logits: (context.softmax(logits) - target) * _SCORED)

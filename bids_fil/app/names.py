@@ -89,12 +89,12 @@ class Files:
         return self.folder / f"{self.name}Corrected_{contrast}.nii.gz"
 
     @property
-    def to_template(self) -> Path:
+    def image_to_template(self) -> Path:
         """The warp that resamples the scan onto the template."""
         return self._anat(f"from-{self.name.contrasts[0]}_to-{self.atlas}_mode-image", "xfm.nii.gz")
 
     @property
-    def from_template(self) -> Path:
+    def image_from_template(self) -> Path:
         return self._anat(f"from-{self.atlas}_to-{self.name.contrasts[0]}_mode-image", "xfm.nii.gz")
 
     @property

@@ -8,10 +8,10 @@ import numpy as np
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.outputs.folder import BIDS_VERSION, GENERATOR, json_text, lookup_text
 from bids_fil.image.grid import Array, Grid
-from bids_fil.image.probabilities import SparseLabels
+from bids_fil.image.probabilities import LabelProbabilities
 from bids_fil.io.files import write_atomic
 from bids_fil.io.write import image_bytes
-from bids_fil.labelling.native import labels_on
+from bids_fil.labelling.native import likeliest_on_grid
 from bids_fil.model.storage import load_model
 from bids_fil.progress import Progress
 from bids_fil.simulate.render import render
@@ -48,7 +48,7 @@ def write_simulated(root: Path, subjects: int, voxel_size: float, seed: int, pro
         )
     write_atomic(root / TRUTH / "dseg.tsv", lookup_text(model.lookup))
     names = [f"sub-{number:02}" for number in range(1, subjects + 1)]
-    numbers = np.array([0, *model.lookup.indices], np.int32)
+    indices = np.array([0, *model.lookup.indices], np.int32)
     for number, name in enumerate(names):
         progress(f"Simulating {name}", number / subjects)
         rng = np.random.default_rng([seed, number])
@@ -57,8 +57,10 @@ def write_simulated(root: Path, subjects: int, voxel_size: float, seed: int, pro
         for suffix in SUFFIXES:
             scan = np.rint(render(subject.fractions, suffix, grid, rng).data).astype(np.int16)
             _write(root / name / "anat" / f"{name}_{suffix}.nii.gz", scan, grid)
-        labels = labels_on(grid, SparseLabels.certain(subject.labels.data, subject.labels.grid))[0]
-        _write(root / TRUTH / name / "anat" / f"{name}_dseg.nii.gz", numbers[labels], grid)
+        labels = likeliest_on_grid(
+            grid, LabelProbabilities.certain(subject.labels.data, subject.labels.grid)
+        )[0]
+        _write(root / TRUTH / name / "anat" / f"{name}_dseg.nii.gz", indices[labels], grid)
 
 
 def _write(path: Path, data: Array, grid: Grid) -> None:

@@ -6,13 +6,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from bids_fil.compiled.cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 Number = Any  # a scalar in a kernel, of whatever width numba infers
 
 # All of fast-math but the promise of no NaN and no infinity: NaN marks missing data.
 _OPTIONS: dict[str, Any] = {
-    "cache": True,
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"},
@@ -34,12 +35,12 @@ def kernel(function: Function) -> Function:
         "fusion": False,
     }
     parallel = numba.core.cpu.ParallelOptions(loops_only)
-    return cast(Function, numba.njit(parallel=parallel, **_OPTIONS)(function))
+    return _compiled(function, parallel=parallel)
 
 
 def serial(function: Function) -> Function:
     """Compile a function that runs on the calling thread, without the interpreter's lock."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _compiled(function)
 
 
 def thread_pool() -> ThreadPoolExecutor:
@@ -49,4 +50,11 @@ def thread_pool() -> ThreadPoolExecutor:
 
 def inline(function: Function) -> Function:
     """Compile a small function into the kernels that call it."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return _compiled(function, forceinline=True)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)

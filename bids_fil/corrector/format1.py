@@ -9,8 +9,9 @@ import numpy as np
 
 from bids_fil.compiled.decorators import serial, thread_pool
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.probabilities import CANDIDATES, CERTAIN, SparseLabels
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
 from bids_fil.image.smooth import smooth
+from bids_fil.tissue.classes import HAS_DATA
 
 _SURE = 0.995  # voxels whose best label is likelier than this are left alone
 _SCALES = (1.0, 2.5)  # mm; Gaussians under which the tissue is seen too
@@ -24,7 +25,7 @@ _SHELLS = np.array(
 
 
 @dataclass(frozen=True, eq=False)
-class Cases:
+class Features:
     """What the network sees of some voxels."""
 
     tissue: Floats  # (n, features)
@@ -33,25 +34,29 @@ class Cases:
 
 
 class Describer:
-    """Turns the voxels of one scan into `Cases`. Its tissue is in the view that the patch model sees."""
+    """Turns the voxels of one scan into `Features`. Its tissue is in the view that the patch model sees."""
 
-    def __init__(self, tissue: Volume, guess: SparseLabels) -> None:
-        self.guess = guess
+    def __init__(self, tissue: Volume, probabilities: LabelProbabilities) -> None:
+        self.probabilities = probabilities
         self.views = [tissue.data, *(smooth(tissue, sigma).data for sigma in _SCALES)]
         self.uncertain = np.flatnonzero(
-            (guess.probability[..., 0] < _SURE * CERTAIN) & (tissue.data[..., -1] > 0.5)
+            (probabilities.probability[..., 0] < _SURE * CERTAIN) & (tissue.data[..., HAS_DATA] > 0.5)
         )
 
-    def __call__(self, voxels: Array) -> Cases:
+    def __call__(self, voxels: Array) -> Features:
         channels = self.views[0].shape[-1]
         tissue = np.hstack([view.reshape(-1, channels).take(voxels, axis=0) for view in self.views])
         support = np.empty((len(voxels), CANDIDATES, 2 + 2 * len(_RADII)), np.float32)
-        _support(self.guess.labels, self.guess.probability, self.views[0], voxels, _SHELLS, support)
-        return Cases(tissue, self.guess.labels.reshape(-1, CANDIDATES).take(voxels, axis=0), support)
+        _support(
+            self.probabilities.labels, self.probabilities.probability, self.views[0], voxels, _SHELLS, support
+        )
+        return Features(
+            tissue, self.probabilities.labels.reshape(-1, CANDIDATES).take(voxels, axis=0), support
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class CorrectorV1:
+class PerceptronCorrector:
     """Two hidden layers, shared by all candidates, add a score to each one's log probability."""
 
     profiles: Floats  # a row for each label
@@ -72,7 +77,7 @@ class CorrectorV1:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> CorrectorV1:
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> PerceptronCorrector:
         return cls(
             profiles=arrays["corrector.profiles"],
             from_tissue=arrays["corrector.from_tissue"],
@@ -82,38 +87,44 @@ class CorrectorV1:
             score=arrays["corrector.score"],
         )
 
-    def weigh(self, cases: Cases) -> Floats:
+    def weigh(self, features: Features) -> Floats:
         """Return the candidates' probabilities."""
-        rivals = cases.labels[:, [1, *[0] * (CANDIDATES - 1)]]
-        parts = [cases.support, self.profiles.take(cases.labels, axis=0), self.profiles.take(rivals, axis=0)]
-        inputs = np.concatenate(parts, axis=-1).reshape(cases.labels.size, -1)
+        rivals = features.labels[:, [1, *[0] * (CANDIDATES - 1)]]
+        parts = [
+            features.support,
+            self.profiles.take(features.labels, axis=0),
+            self.profiles.take(rivals, axis=0),
+        ]
+        inputs = np.concatenate(parts, axis=-1).reshape(features.labels.size, -1)
         first = inputs @ self.from_candidate
-        first.reshape(len(cases.labels), CANDIDATES, -1)[:] += (cases.tissue @ self.from_tissue)[:, None]
+        first.reshape(len(features.labels), CANDIDATES, -1)[:] += (features.tissue @ self.from_tissue)[
+            :, None
+        ]
         second = np.maximum(first, 0, out=first) @ self.hidden
         second += self.hidden_bias
         logits = (np.maximum(second, 0, out=second) @ self.score).reshape(-1, CANDIDATES)
-        logits += np.where(cases.support[..., 1] > 0, 4 * cases.support[..., 0], np.float32(-np.inf))
+        logits += np.where(features.support[..., 1] > 0, 4 * features.support[..., 0], np.float32(-np.inf))
         odds = np.exp(logits - logits.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
 
-    def correct(self, shares: Volume, guess: SparseLabels) -> None:
-        """Replace the probabilities of ``guess``, which lies on the tissue's grid."""
-        tissue = shares.data * np.float32(1 / 255)
-        tissue[..., -1] = shares.data.any(axis=-1)
-        describe = Describer(Volume(tissue, shares.grid), guess)
+    def correct(self, fractions: Volume, probabilities: LabelProbabilities) -> None:
+        """Correct the probabilities in place. They lie on the tissue's grid."""
+        tissue = fractions.data * np.float32(1 / 255)
+        tissue[..., HAS_DATA] = fractions.data.any(axis=-1)
+        describe = Describer(Volume(tissue, fractions.grid), probabilities)
         labels, probability = np.empty((2, len(describe.uncertain), CANDIDATES), np.uint16)
 
         def update(start: int) -> None:
             rows = slice(start, start + _CHUNK)
-            cases = describe(describe.uncertain[rows])
-            weighed = self.weigh(cases)
+            features = describe(describe.uncertain[rows])
+            weighed = self.weigh(features)
             order = np.argsort(-weighed, axis=1, kind="stable")
-            labels[rows] = np.take_along_axis(cases.labels, order, axis=1)
+            labels[rows] = np.take_along_axis(features.labels, order, axis=1)
             probability[rows] = np.take_along_axis(weighed, order, axis=1) * CERTAIN
 
         with thread_pool() as pool:
             list(pool.map(update, range(0, len(labels), _CHUNK)))
-        guess.put(describe.uncertain, labels, probability)
+        probabilities.put(describe.uncertain, labels, probability)
 
 
 @serial
@@ -125,14 +136,14 @@ def _support(
     A second mean counts each voxel of the shell by how like the centre's its tissue is.
     """
     nx, ny, nz, channels = tissue.shape
-    names, shares = labels.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES)
+    label_ids, flat_probability = labels.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES)
     fractions = tissue.reshape(-1, channels)
     sums = np.empty((2, CANDIDATES), np.float32)
     for n in range(len(voxels)):
         own = np.uint64(voxels[n])
         x, y, z = voxels[n] // (ny * nz), voxels[n] // nz % ny, voxels[n] % nz
         for c in range(CANDIDATES):
-            out[n, c, 1] = np.float32(shares[own, c]) / CERTAIN
+            out[n, c, 1] = np.float32(flat_probability[own, c]) / CERTAIN
             out[n, c, 0] = np.log(out[n, c, 1] + np.float32(1e-4)) / 4
         for s in range(len(shells)):
             sums[:] = 0
@@ -145,11 +156,11 @@ def _support(
                     like += fractions[own, k] * fractions[other, k]
                 likeness += like
                 for c in range(CANDIDATES):
-                    share = 0
+                    mass = 0
                     for d in range(CANDIDATES):
-                        share += shares[other, d] * (names[other, d] == names[own, c])
-                    sums[0, c] += np.float32(share)
-                    sums[1, c] += np.float32(share) * like
+                        mass += flat_probability[other, d] * (label_ids[other, d] == label_ids[own, c])
+                    sums[0, c] += np.float32(mass)
+                    sums[1, c] += np.float32(mass) * like
             for c in range(CANDIDATES):
                 out[n, c, 2 + 2 * s] = np.sqrt(sums[0, c] / np.float32(CERTAIN * shells.shape[1]))
                 out[n, c, 3 + 2 * s] = np.sqrt(sums[1, c] / (np.float32(CERTAIN) * likeness))

@@ -1,4 +1,4 @@
-"""Decoding: from latents to a subject's own template, and to its label probabilities.
+"""Decoding: from latents to a subject's own template, and to its label probabilities (Section 2.3.2).
 
 Both are means over the shifts that the latents were encoded with.
 """
@@ -7,37 +7,42 @@ import numpy as np
 from numba import prange
 
 from bids_fil.compiled.decorators import Number, inline, kernel
-from bids_fil.fil.bound import softmax
-from bids_fil.fil.encode import combine, read_basis
 from bids_fil.fil.layout import NO_SHIFT
-from bids_fil.fil.patches import Encoder, PatchModel
+from bids_fil.fil.likelihood import softmax, write_logits
+from bids_fil.fil.patches import Encoder, PackedBases, PatchModel, read_basis
 from bids_fil.image.grid import Array, Floats, Grid
-from bids_fil.image.probabilities import CANDIDATES, CERTAIN, SparseLabels, keep_likeliest
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities, keep_likeliest
 
 _FAINT = 0.001  # a label that one shift finds less likely than this is not worth a place
 
 
 def reconstruct(encoder: Encoder, latents: Floats, tissue: Floats, shifts: Array = NO_SHIFT) -> None:
-    """Overwrite the class probabilities of ``tissue`` wherever there is a patch."""
+    """Write the subject's own template, softmax(W1 z + mu1), wherever there is a patch (Eq. 54).
+
+    latents: from `encode`. tissue: (*layout.shape, classes + 1), whose last channel is left as it is.
+    """
     layout, counts = encoder.layout, np.zeros(tissue.shape[:3], np.uint8)
     for shift, own in zip(shifts, np.split(latents, len(shifts), axis=1), strict=True):
-        _reconstruct(encoder.arrays, layout.corners, layout.size, np.array(own), shift, counts, tissue)
+        _reconstruct(encoder.tissue_bases, layout.corners, layout.size, np.array(own), shift, counts, tissue)
 
 
 def decode(
     model: PatchModel, latents: Floats, mirror: Array, grid: Grid, shifts: Array = NO_SHIFT
-) -> SparseLabels:
-    """Return the label probabilities. ``mirror`` gives each label's partner on the other side."""
+) -> LabelProbabilities:
+    """Return the label probabilities, softmax(W2 z + mu2) (Eq. 53).
+
+    latents: from `encode`. mirror: (labels,), each label's partner on the other side.
+    """
     layout = model.encoder.layout
     labels, probability = np.zeros((2, *grid.shape, CANDIDATES), np.uint16)
     background = np.full(grid.shape, CERTAIN, np.uint16)
     sums = labels.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES), background
-    names = np.stack([np.arange(len(mirror)), mirror]).astype(np.uint16)
+    label_ids = np.stack([np.arange(len(mirror)), mirror]).astype(np.uint16)
     parts = np.diff(np.linspace(0, CERTAIN, len(shifts) + 1).astype(int))
     for shift, part, own in zip(shifts, parts, np.split(latents, len(shifts), axis=1), strict=True):
-        _decode(model.arrays, layout.corners, layout.size, np.array(own), shift, part, names, *sums)
+        _decode(model.label_bases, layout.corners, layout.size, np.array(own), shift, part, label_ids, *sums)
     _rank(*sums)
-    return SparseLabels(labels, probability, grid)
+    return LabelProbabilities(labels, probability, grid)
 
 
 @inline
@@ -55,38 +60,44 @@ def _place(corner: Array, size: int, side: int, shift: Array, shape: tuple, out:
 
 @kernel
 def _reconstruct(
-    arrays: tuple, corners: Array, size: int, latents: Floats, shift: Array, counts: Array, tissue: Floats
+    bases: PackedBases,
+    corners: Array,
+    size: int,
+    latents: Floats,
+    shift: Array,
+    counts: Array,
+    tissue: Floats,
 ) -> None:
     voxels, shape = size**3, counts.shape
-    seen, out = counts.reshape(-1), tissue.reshape(counts.size, -1)
+    patch_counts, out = counts.reshape(-1), tissue.reshape(counts.size, -1)
     for index in prange(len(corners)):
         patch = np.int64(index)
-        classes, basis = read_basis(arrays, patch, voxels)
-        shares, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
+        classes, basis = read_basis(bases, patch, voxels)
+        probabilities, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
         places = np.empty(voxels, np.int64)
         for side in range(latents.shape[1]):
-            combine(basis, latents[patch, side], shares)
-            softmax(shares, voxels, scratch)
+            write_logits(basis, latents[patch, side], probabilities)
+            softmax(probabilities, voxels, scratch)
             _place(corners[patch], size, side, shift, shape, places)
             for voxel, at in enumerate(places):
                 if at >= 0:
-                    seen[at] += 1
-                    weight = np.float32(1) / np.float32(seen[at])
+                    patch_counts[at] += 1
+                    weight = np.float32(1) / np.float32(patch_counts[at])
                     for channel in range(out.shape[1] - 1):
                         out[at, channel] *= 1 - weight
                     for m in range(len(classes)):
-                        out[at, classes[m]] += weight * shares[m * voxels + voxel]
+                        out[at, classes[m]] += weight * probabilities[m * voxels + voxel]
 
 
 @kernel
 def _decode(
-    arrays: tuple,
+    bases: PackedBases,
     corners: Array,
     size: int,
     latents: Floats,
     shift: Array,
     part: int,
-    names: Array,
+    label_ids: Array,
     labels: Array,
     probability: Array,
     background: Array,
@@ -95,19 +106,19 @@ def _decode(
     voxels, shape, left = size**3, background.shape, background.reshape(-1)
     for index in prange(len(corners)):
         patch = np.int64(index)
-        classes, basis = read_basis(arrays, patch, voxels)
-        shares, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
+        classes, basis = read_basis(bases, patch, voxels)
+        probabilities, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
         places = np.empty(voxels, np.int64)
         for side in range(latents.shape[1]):
-            combine(basis, latents[patch, side], shares)
-            softmax(shares, voxels, scratch)
+            write_logits(basis, latents[patch, side], probabilities)
+            softmax(probabilities, voxels, scratch)
             _place(corners[patch], size, side, shift, shape, places)
             for m in range(len(classes)):
-                label = names[side, classes[m]]
+                label = label_ids[side, classes[m]]
                 for voxel in range(voxels if label else 0):
-                    share, at = shares[m * voxels + voxel], places[voxel]
-                    if share > _FAINT and at >= 0:
-                        amount = np.uint16(share * np.float32(part))
+                    p, at = probabilities[m * voxels + voxel], places[voxel]
+                    if p > _FAINT and at >= 0:
+                        amount = np.uint16(p * np.float32(part))
                         left[np.uint64(at)] -= amount
                         _add(labels, probability, np.uint64(at), label, amount)
 
@@ -131,13 +142,13 @@ def _rank(labels: Array, probability: Array, background: Array) -> None:
     """Sort each voxel's labels, with the background among them."""
     left = background.reshape(len(background), -1)
     for plane in prange(len(left)):
-        seen, totals = np.zeros(CANDIDATES + 1, np.uint16), np.empty(CANDIDATES + 1, np.float32)
+        label_ids, totals = np.zeros(CANDIDATES + 1, np.uint16), np.empty(CANDIDATES + 1, np.float32)
         for voxel in range(left.shape[1]):
             n: Number = np.int64(plane) * left.shape[1] + voxel
             if left[plane, voxel] == CERTAIN:
                 probability[n, 0] = CERTAIN
                 continue
             for slot in range(CANDIDATES):
-                seen[slot], totals[slot] = labels[n, slot], np.float32(probability[n, slot]) / CERTAIN
+                label_ids[slot], totals[slot] = labels[n, slot], np.float32(probability[n, slot]) / CERTAIN
             totals[CANDIDATES] = np.float32(left[plane, voxel]) / CERTAIN
-            keep_likeliest(seen, totals, CANDIDATES + 1, labels, probability, n)
+            keep_likeliest(label_ids, totals, CANDIDATES + 1, labels, probability, n)

@@ -1,21 +1,26 @@
-"""Encoding: the latents of every patch, from tissue alone."""
+"""Encoding: the latents of every patch, from tissue alone (Section 2.3.1)."""
 
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, inline, serial, thread_pool
-from bids_fil.fil.bound import CURVATURE, to_residual
-from bids_fil.fil.layout import NEIGHBOURS, NO_SHIFT, Slab, read_tissue
-from bids_fil.fil.patches import BASIS_STEP, COUPLING_STEP, Encoder
+from bids_fil.fil.bound import CURVATURE
+from bids_fil.fil.crf import prior_means
+from bids_fil.fil.layout import NO_SHIFT, Slab, read_tissue
+from bids_fil.fil.likelihood import to_residual, write_logits
+from bids_fil.fil.patches import Encoder, PackedBases, PackedCrf, read_basis
 from bids_fil.image.grid import Array, Floats
 
-SWEEPS = 3
-_STEPS = 5
+SWEEPS = 3  # over the red and then the black patches
+_STEPS = 5  # of Eq. 52, each time that a patch is visited
 _MOMENTUM = 0.6  # the bound's curvature is far above the true one, so plain steps are short
 _LANES = 16  # patches are dealt out in turn, because their cost varies from place to place
 
 
 def encode(encoder: Encoder, tissue: Array, shifts: Array = NO_SHIFT) -> Floats:
-    """Return the (patches, shifts * sides, width) latents of a volume. Each shift moves the patches."""
+    """Return the (patches, shifts * sides, width) latents of a volume. Each shift moves the patches.
+
+    tissue: (*layout.shape, classes + 1), as `layout` describes it. shifts: (shifts, 3), in voxels.
+    """
     volumes = np.stack([tissue, tissue[::-1]]) if encoder.layout.mirrored else tissue[None]
     sides = range(len(volumes))
     samples = np.array([(side, -x if side else x, y, z) for x, y, z in shifts for side in sides], np.int64)
@@ -26,46 +31,13 @@ def encode(encoder: Encoder, tissue: Array, shifts: Array = NO_SHIFT) -> Floats:
     return latents
 
 
-def draw_latents(encoder: Encoder, temperature: float, rng: np.random.Generator) -> Floats:
-    """Draw the latents of a new head from the random field, by Gibbs sampling."""
-    layout = encoder.layout
-    latents = encoder.zero_latents(2 if layout.mirrored else 1)
-    for patches in layout.groups(by_colour=True) * SWEEPS:
-        noise = rng.standard_normal((len(patches), *latents.shape[1:]), np.float32) * np.float32(temperature)
-        _draw(encoder.field, patches, noise, latents)
-    return latents
-
-
 def update_latents(encoder: Encoder, slab: Slab, patches: Array, latents: Floats) -> None:
     """Improve, in place, the latents of patches that are no neighbours of each other."""
     layout = encoder.layout
-    given = slab.tissue, slab.samples, layout.corners, layout.size, encoder.arrays, encoder.field
+    given = slab.tissue, slab.samples, layout.corners, layout.size, encoder.tissue_bases, encoder.crf
     lanes = [patches[lane::_LANES].copy() for lane in range(_LANES)]
     with thread_pool() as pool:  # with `prange`, this kernel takes twice as long to compile
-        list(pool.map(lambda lane: _update(*given, lane, latents), lanes))
-
-
-@inline
-def read_basis(arrays: tuple, patch: Number, voxels: int) -> tuple[Array, Floats]:
-    """Return a patch's classes and its basis."""
-    classes, class_starts, weights, weight_starts = arrays
-    own = classes[class_starts[patch] : class_starts[patch + 1]]
-    packed = weights[weight_starts[patch] : weight_starts[patch + 1]]
-    basis = np.empty(len(packed), np.float32)
-    for d in range(len(packed)):
-        basis[d] = np.float32(packed[d]) * np.float32(BASIS_STEP)
-    return own, basis.reshape(-1, len(own) * voxels)
-
-
-@inline
-def combine(basis: Floats, latents: Floats, logits: Floats) -> None:
-    rank = len(basis) - 1
-    for d in range(len(logits)):
-        logits[d] = basis[rank, d]
-    for k in range(rank):
-        row, weight = basis[k], latents[k]
-        for d in range(len(logits)):
-            logits[d] += weight * row[d]
+        list(pool.map(lambda lane: _iterate_latents(*given, lane, latents), lanes))
 
 
 @inline
@@ -76,52 +48,29 @@ def _dot(first: Floats, second: Floats) -> Number:
     return total
 
 
-@inline
-def _prior_means(field: tuple, patch: int, latents: Floats) -> Floats:
-    neighbours, ranks, coupling, coupling_starts = field
-    rank, row = np.int64(ranks[patch]), coupling_starts[patch]
-    means, weights = np.zeros((latents.shape[1], rank), np.float32), np.empty(rank, np.float32)
-    for side in range(NEIGHBOURS):
-        other = neighbours[patch, side]
-        for j in range(ranks[other] if other >= 0 else 0):
-            for k in range(rank):
-                weights[k] = np.float32(coupling[row + k]) * np.float32(COUPLING_STEP)
-            for n in range(len(means)):
-                value = latents[other, n ^ 1 if other == patch else n, j]
-                for k in range(rank):
-                    means[n, k] += value * weights[k]
-            row += rank
-    return means
-
-
 @serial
-def _draw(field: tuple, patches: Array, noise: Floats, latents: Floats) -> None:
-    for index, patch in enumerate(patches):
-        means = _prior_means(field, patch, latents)
-        for n in range(means.shape[0]):
-            for k in range(means.shape[1]):
-                latents[patch, n, k] = means[n, k] + noise[index, n, k]
-
-
-@serial
-def _update(
+def _iterate_latents(
     tissue: Array,
     samples: Array,
     corners: Array,
     size: int,
-    arrays: tuple,
-    field: tuple,
+    bases: PackedBases,
+    crf: PackedCrf,
     patches: Array,
     latents: Floats,
 ) -> None:
+    """Iterate Eq. 52 on each sample of each patch, with momentum. latents: (patches, N, width).
+
+    The matrices B of Eqs. 48 to 50 are never formed: on the axes of `Encoder`, P0 = I and V is diagonal.
+    """
     voxels = size**3
     scratch = np.empty((2, voxels), np.float32)
     for patch in patches:
-        classes, basis = read_basis(arrays, patch, voxels)
+        classes, basis = read_basis(bases, patch, voxels)
         rank = len(basis) - 1
         if rank == 0:
             continue
-        means = _prior_means(field, patch, latents)
+        means = prior_means(crf, patch, latents)
         counts, logits = np.empty(basis.shape[1], np.float32), np.empty(basis.shape[1], np.float32)
         curvature, ahead = np.empty(rank, np.float32), np.empty(rank, np.float32)
         for k in range(rank):
@@ -132,9 +81,10 @@ def _update(
             for k in range(rank):
                 ahead[k] = own[k]
             for _ in range(_STEPS):
-                combine(basis, ahead, logits)
+                write_logits(basis, ahead, logits)
                 to_residual(logits, counts, voxels, scratch)
                 for k in range(rank):
+                    # z += V (J W' (f - rho) + z0 - z), where V = 1 / (1 + J W' A W) (Eq. 46)
                     gradient = jacobian * _dot(basis[k], logits) + means[n, k] - ahead[k]
                     new = ahead[k] + gradient / (1 + jacobian * curvature[k])
                     own[k], ahead[k] = new, new + _MOMENTUM * (new - own[k])

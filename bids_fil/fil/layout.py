@@ -11,6 +11,7 @@ from bids_fil.compiled.decorators import Number, inline, serial
 from bids_fil.image.grid import Array, Floats
 
 # A tissue volume is uint8: a fraction for each class, and the Jacobian determinant in the last channel.
+JACOBIAN = -1  # that channel
 FRACTION_UNIT = 255
 JACOBIAN_UNIT = 64
 
@@ -51,7 +52,7 @@ class Layout:
 
     @property
     def colours(self) -> Array:
-        """0 or 1 for each patch. No two of a colour are neighbours, so they can be updated together."""
+        """Red (0) or black (1) for each patch. Those of a colour are no neighbours, so are updated together."""
         return self.cells.sum(axis=1) % 2
 
     def groups(self, by_colour: bool) -> list[Array]:
@@ -84,7 +85,7 @@ def _clamp(position: int, size: int) -> int:
 def read_tissue(
     tissue: Array, sample: Array, corner: Array, size: int, classes: Array, out: Floats
 ) -> Number:
-    """Write a patch's fractions, class by class, and return its mean Jacobian.
+    """Write a patch's f (Eq. 51), the (M * I,) fractions class by class, and return its mean Jacobian.
 
     A class that the patch does not model counts as missing data.
     """
@@ -99,7 +100,7 @@ def read_tissue(
                 for m in range(len(classes)):
                     value = flat[np.uint64(at + classes[m])]
                     out[np.uint64(m * voxels + voxel)] = np.float32(value) * np.float32(1 / FRACTION_UNIT)
-                jacobian += flat[np.uint64(at + channels - 1)]
+                jacobian += flat[np.uint64(at + channels + JACOBIAN)]
                 voxel += 1
     return np.float32(jacobian / (voxels * JACOBIAN_UNIT))
 

@@ -19,7 +19,7 @@ _CENTRE = np.zeros((1, 3), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
-class SparseLabels:
+class LabelProbabilities:
     """Both arrays are uint16 of shape (*grid.shape, candidates), most likely first. Label 0 is background."""
 
     labels: Array
@@ -27,13 +27,13 @@ class SparseLabels:
     grid: Grid
 
     @classmethod
-    def background(cls, grid: Grid) -> SparseLabels:
+    def background(cls, grid: Grid) -> LabelProbabilities:
         labels, probability = np.zeros((2, *grid.shape, CANDIDATES), np.uint16)
         probability[..., 0] = CERTAIN
         return cls(labels, probability, grid)
 
     @classmethod
-    def certain(cls, label_map: Array, grid: Grid) -> SparseLabels:
+    def certain(cls, label_map: Array, grid: Grid) -> LabelProbabilities:
         labels = np.ascontiguousarray(label_map, np.uint16)[..., None]
         return cls(labels, np.full_like(labels, CERTAIN), grid)
 
@@ -56,38 +56,38 @@ class SparseLabels:
         _vote(self.labels, self.probability, to_voxel, points, steps, labels, probability)
         return labels, probability
 
-    def smooth(self, sigma: float | Array) -> SparseLabels:
+    def smooth(self, sigma: float | Array) -> LabelProbabilities:
         """Blur each label's probability as `smooth.smooth` blurs a volume, and keep the likeliest."""
         x, y, z = (gaussian_taps(voxels) for voxels in sigma / self.grid.spacing)
         labels, probability = np.zeros((2, *self.grid.shape, CANDIDATES), np.uint16)
         rows = (-1, CANDIDATES)
         _blur(self.labels, self.probability, x, y, z, labels.reshape(rows), probability.reshape(rows))
-        return SparseLabels(labels, probability, self.grid)
+        return LabelProbabilities(labels, probability, self.grid)
 
 
-def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], share: float) -> None:
-    """Move ``mean`` by ``share`` towards ``new``. Both come from `SparseLabels.sample` at the same points."""
-    _blend(*mean, *new, share)
+def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], fraction: float) -> None:
+    """Move ``mean`` by ``fraction`` towards ``new``. Both were sampled at the same points."""
+    _blend(*mean, *new, fraction)
 
 
 @inline
-def _tally(seen: Array, by_label: Floats, count: int, label: int, weight: Number) -> int:
+def _tally(label_ids: Array, by_label: Floats, count: int, label: int, weight: Number) -> int:
     """Add to a label's total, and list the label if it is new. A search would mispredict its branches."""
     before = by_label[np.uint64(label)]
-    seen[np.uint64(count)], by_label[np.uint64(label)] = label, before + weight
+    label_ids[np.uint64(count)], by_label[np.uint64(label)] = label, before + weight
     return count + ((before == 0) & (weight > 0))
 
 
 @inline
-def _collect(seen: Array, by_label: Floats, count: int, totals: Floats) -> None:
+def _collect(label_ids: Array, by_label: Floats, count: int, totals: Floats) -> None:
     """Move the totals of the listed labels to ``totals``, which leaves ``by_label`` empty."""
     for slot in range(count):
-        totals[slot], by_label[seen[slot]] = by_label[seen[slot]], 0
+        totals[slot], by_label[label_ids[slot]] = by_label[label_ids[slot]], 0
 
 
 @inline
 def keep_likeliest(
-    seen: Array, totals: Floats, count: int, labels: Array, probability: Array, n: int
+    label_ids: Array, totals: Floats, count: int, labels: Array, probability: Array, n: int
 ) -> None:
     """Move the largest of ``totals[:count]``, which are probabilities, to row ``n`` of the results."""
     for rank in range(min(count, CANDIDATES)):
@@ -95,7 +95,7 @@ def keep_likeliest(
         for slot in range(1, count):
             if totals[slot] > totals[best]:
                 best = slot
-        labels[n, rank], probability[n, rank] = seen[best], min(totals[best] * CERTAIN + 0.5, CERTAIN)
+        labels[n, rank], probability[n, rank] = label_ids[best], min(totals[best] * CERTAIN + 0.5, CERTAIN)
         totals[best] = -1
 
 
@@ -111,17 +111,17 @@ def _vote(
 ) -> None:
     nx, ny, nz, depth = labels.shape
     flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
-    share = np.float32(1 / len(steps))
+    fraction = np.float32(1 / len(steps))
     for block in prange((len(points) + _BLOCK - 1) // _BLOCK):
-        seen = np.empty(8 * depth * len(steps), np.uint16)
-        totals, by_label = np.empty(len(seen), np.float32), np.zeros(1 << 16, np.float32)
+        label_ids = np.empty(8 * depth * len(steps), np.uint16)
+        totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(1 << 16, np.float32)
         for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(points))):
             cx, cy, cz = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
             count = 0
             for s in range(len(steps)):
                 x, y, z = cx + steps[s, 0], cy + steps[s, 1], cz + steps[s, 2]
                 if not within(labels.shape, x, y, z):
-                    count = _tally(seen, by_label, count, 0, share)
+                    count = _tally(label_ids, by_label, count, 0, fraction)
                     continue
                 (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
                 first, sure = ((i * ny + j) * nz + k) * depth, True
@@ -130,21 +130,23 @@ def _vote(
                     sure &= flat_probability[np.uint64(at)] == CERTAIN
                     sure &= flat_labels[np.uint64(at)] == flat_labels[np.uint64(first)]
                 if sure:  # as most of the background is
-                    count = _tally(seen, by_label, count, flat_labels[np.uint64(first)], share)
+                    count = _tally(label_ids, by_label, count, flat_labels[np.uint64(first)], fraction)
                     continue
                 for corner in range(8):
                     a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
-                    weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w) * share / CERTAIN
+                    weight = (
+                        (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w) * fraction / CERTAIN
+                    )
                     at = (((i + a) * ny + j + b) * nz + k + c) * depth
                     for rank in range(depth):
                         mass = flat_probability[np.uint64(at + rank)]
                         if mass == 0:
                             break
                         count = _tally(
-                            seen, by_label, count, flat_labels[np.uint64(at + rank)], weight * mass
+                            label_ids, by_label, count, flat_labels[np.uint64(at + rank)], weight * mass
                         )
-            _collect(seen, by_label, count, totals)
-            keep_likeliest(seen, totals, count, out_labels, out_probability, n)
+            _collect(label_ids, by_label, count, totals)
+            keep_likeliest(label_ids, totals, count, out_labels, out_probability, n)
 
 
 @kernel
@@ -161,11 +163,11 @@ def _blur(
     flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
     weights = np.outer(x, y).reshape(-1)
     for i in prange(nx):
-        seen = np.empty(depth * len(x) * len(y) * len(z), np.uint16)
-        totals, by_label = np.empty(len(seen), np.float32), np.zeros(1 << 16, np.float32)
+        label_ids = np.empty(depth * len(x) * len(y) * len(z), np.uint16)
+        totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(1 << 16, np.float32)
         # A line of voxels, blurred across it. Each has a list of all the labels that reach it.
         across = depth * len(x) * len(y)
-        names, masses = np.empty((nz, across), np.uint16), np.empty((nz, across), np.float32)
+        line_ids, masses = np.empty((nz, across), np.uint16), np.empty((nz, across), np.float32)
         counts, starts = np.empty(nz, np.int64), np.empty(len(x) * len(y), np.int64)
         for j in range(ny):
             for a in range(len(x)):
@@ -181,36 +183,40 @@ def _blur(
                         if mass == 0:
                             break
                         label = flat_labels[np.uint64(at + rank)]
-                        count = _tally(seen, by_label, count, label, weights[tap] * mass)
-                _collect(seen, by_label, count, totals)
+                        count = _tally(label_ids, by_label, count, label, weights[tap] * mass)
+                _collect(label_ids, by_label, count, totals)
                 counts[k] = count
                 for slot in range(count):
-                    names[k, slot], masses[k, slot] = seen[slot], totals[slot] / CERTAIN
+                    line_ids[k, slot], masses[k, slot] = label_ids[slot], totals[slot] / CERTAIN
             for k in range(nz):
                 count = 0
                 for tap in range(len(z)):
                     near = tapped(k, tap, len(z), nz)
                     for slot in range(counts[near]):
-                        count = _tally(seen, by_label, count, names[near, slot], z[tap] * masses[near, slot])
-                _collect(seen, by_label, count, totals)
+                        count = _tally(
+                            label_ids, by_label, count, line_ids[near, slot], z[tap] * masses[near, slot]
+                        )
+                _collect(label_ids, by_label, count, totals)
                 row = (np.int64(i) * ny + j) * nz + k
-                keep_likeliest(seen, totals, count, out_labels, out_probability, row)
+                keep_likeliest(label_ids, totals, count, out_labels, out_probability, row)
 
 
 @kernel
 def _blend(
-    labels: Array, probability: Array, new_labels: Array, new_probability: Array, share: float
+    labels: Array, probability: Array, new_labels: Array, new_probability: Array, fraction: float
 ) -> None:
-    old, new = np.float32((1 - share) / CERTAIN), np.float32(share / CERTAIN)
+    old, new = np.float32((1 - fraction) / CERTAIN), np.float32(fraction / CERTAIN)
     for block in prange((len(labels) + _BLOCK - 1) // _BLOCK):
-        seen, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
+        label_ids, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
         by_label = np.zeros(1 << 16, np.float32)
         for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(labels))):
             count = 0
             for rank in range(CANDIDATES):
                 if probability[n, rank]:
-                    count = _tally(seen, by_label, count, labels[n, rank], old * probability[n, rank])
+                    count = _tally(label_ids, by_label, count, labels[n, rank], old * probability[n, rank])
                 if new_probability[n, rank]:
-                    count = _tally(seen, by_label, count, new_labels[n, rank], new * new_probability[n, rank])
-            _collect(seen, by_label, count, totals)
-            keep_likeliest(seen, totals, count, labels, probability, n)
+                    count = _tally(
+                        label_ids, by_label, count, new_labels[n, rank], new * new_probability[n, rank]
+                    )
+            _collect(label_ids, by_label, count, totals)
+            keep_likeliest(label_ids, totals, count, labels, probability, n)

@@ -7,58 +7,72 @@ out, and its borders are ragged with noise that a rescan does not repeat.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bids_fil.compiled.decorators import serial, thread_pool
 from bids_fil.image.grid import Array, Floats, Grid
-from bids_fil.image.probabilities import CANDIDATES, SparseLabels
-from bids_fil.labelling.native import candidates_on
+from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
+from bids_fil.labelling.native import candidates_on_grid
 
 SMOOTHING = 0.6  # mm; more makes rescans agree better, and erases thin folds
-FAVOUR = 0.25  # of a region's excess doubt: Dice is best served by voxels of a little under one half
+FAVOUR = 0.25  # of a region's excess variance: Dice is best served by voxels of a little under one half
 _MOST_WEIGHT = 4.0  # and its inverse the least, so that no label wins where it is improbable
 _ROUNDS = 16
 _STEP = 0.6  # of Newton's, since the labels on both sides of a border move it
 
 
-def decide(grid: Grid, guess: SparseLabels) -> tuple[Array, Array]:
-    """Return each voxel's label, and 255 times that label's probability averaged over the voxel."""
-    labels, confidence = choose_labels(grid, guess), np.full(grid.shape, 255, np.uint8)
-    for box, names, probability in candidates_on(grid, guess):
+class Decision(NamedTuple):
+    label_ids: Array
+    confidence: Array  # uint8: 255 times that label's probability, averaged over the voxel
+
+
+def decide(grid: Grid, probabilities: LabelProbabilities) -> Decision:
+    labels, confidence = choose_labels(grid, probabilities), np.full(grid.shape, 255, np.uint8)
+    for box, label_ids, probability in candidates_on_grid(grid, probabilities):
         chosen = labels[box]
-        confidence[box] = sum(probability[..., n] * (names[..., n] == chosen) for n in range(CANDIDATES)) >> 8
-    return labels, confidence
+        confidence[box] = (
+            sum(probability[..., n] * (label_ids[..., n] == chosen) for n in range(CANDIDATES)) >> 8
+        )
+    return Decision(labels, confidence)
 
 
-def choose_labels(grid: Grid, guess: SparseLabels) -> Array:
+def choose_labels(grid: Grid, probabilities: LabelProbabilities) -> Array:
     """Smooth and weigh each label's probability, such that it wins about its expected volume."""
-    guess = guess.smooth(SMOOTHING)
+    probabilities = probabilities.smooth(SMOOTHING)
     labels = np.zeros(grid.shape, np.uint16)
-    volume, doubt, settled = np.zeros((3, int(guess.labels.max()) + 1))
+    volume, label_variance, settled = np.zeros((3, int(probabilities.labels.max()) + 1))
     places, contests = [], []
-    for box, names, probability in candidates_on(grid, guess):
-        labels[box] = names[..., 0]
+    for box, label_ids, probability in candidates_on_grid(grid, probabilities):
+        labels[box] = label_ids[..., 0]
         contested = probability[..., 1] > probability[..., 0] * np.float32(_MOST_WEIGHT**-2)
         rows = (-1, CANDIDATES)
-        _expect(names.reshape(rows), probability.reshape(rows), contested.reshape(-1), volume, doubt, settled)
+        _expect(
+            label_ids.reshape(rows),
+            probability.reshape(rows),
+            contested.reshape(-1),
+            volume,
+            label_variance,
+            settled,
+        )
         places.append((box, contested))
-        contests.append((names[contested], probability[contested]))
-    weights = _fit_weights(contests, _quotas(volume, doubt) - settled, doubt)
+        contests.append((label_ids[contested], probability[contested]))
+    weights = _fit_weights(contests, _quotas(volume, label_variance) - settled, label_variance)
     for (box, contested), contest in zip(places, contests, strict=True):
         labels[box][contested] = _winners(*contest, weights)
     return labels
 
 
-def _quotas(volume: Array, doubt: Array) -> Array:
+def _quotas(volume: Array, label_variance: Array) -> Array:
     """Move some volume from the surest regions to the most doubtful. The background keeps its own."""
-    excess = doubt - volume * doubt[1:].sum() / max(volume[1:].sum(), 1)
+    excess = label_variance - volume * label_variance[1:].sum() / max(volume[1:].sum(), 1)
     excess[0] = 0
     return volume + FAVOUR * excess
 
 
-def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, doubt: Array) -> Floats:
-    """A label's doubt is about the number of voxels that it gains for each unit of its log weight."""
+def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, label_variance: Array) -> Floats:
+    """A label's variance is about the number of voxels that it gains for each unit of its log weight."""
     weights, steps, before = np.ones(len(wanted), np.float32), np.full(len(wanted), _STEP), 0 * wanted
 
     def wins(contest: tuple[Array, Array]) -> Array:
@@ -66,7 +80,7 @@ def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, doubt: 
 
     with thread_pool() as pool:
         for _ in range(_ROUNDS):
-            lack = ((wanted - sum(pool.map(wins, contests))) / (doubt + 1)).clip(-1, 1)
+            lack = ((wanted - sum(pool.map(wins, contests))) / (label_variance + 1)).clip(-1, 1)
             steps[lack * before < 0] /= 2  # a region of even probability is won and lost all at once
             weights[:] = (weights * np.exp(steps * lack)).clip(1 / _MOST_WEIGHT, _MOST_WEIGHT)
             before = lack
@@ -75,29 +89,34 @@ def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, doubt: 
 
 @serial
 def _expect(
-    names: Array, probability: Array, contested: Array, volume: Array, doubt: Array, settled: Array
+    label_ids: Array,
+    probability: Array,
+    contested: Array,
+    volume: Array,
+    label_variance: Array,
+    settled: Array,
 ) -> None:
     """Add up each label's p and p(1 - p), and the voxels that it wins whatever the weights."""
-    for n in range(len(names)):
+    for n in range(len(label_ids)):
         total = 0.0
         for rank in range(CANDIDATES):
             total += probability[n, rank]
         for rank in range(CANDIDATES):
             if probability[n, rank] == 0:
                 break
-            share = probability[n, rank] / total
-            volume[names[n, rank]] += share
-            doubt[names[n, rank]] += share * (1 - share)
-        settled[names[n, 0]] += not contested[n]
+            p = probability[n, rank] / total
+            volume[label_ids[n, rank]] += p
+            label_variance[label_ids[n, rank]] += p * (1 - p)
+        settled[label_ids[n, 0]] += not contested[n]
 
 
 @serial
-def _winners(names: Array, probability: Array, weights: Floats) -> Array:
-    labels = np.empty(len(names), np.uint16)
-    for n in range(len(names)):
+def _winners(label_ids: Array, probability: Array, weights: Floats) -> Array:
+    labels = np.empty(len(label_ids), np.uint16)
+    for n in range(len(label_ids)):
         best, most = 0, np.float32(0)
         for rank in range(CANDIDATES):
-            score = weights[names[n, rank]] * np.float32(probability[n, rank])
+            score = weights[label_ids[n, rank]] * np.float32(probability[n, rank])
             best, most = (rank if score > most else best), max(score, most)
-        labels[n] = names[n, best]
+        labels[n] = label_ids[n, best]
     return labels

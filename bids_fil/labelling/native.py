@@ -8,33 +8,35 @@ from collections.abc import Iterator
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
-from bids_fil.image.probabilities import CANDIDATES, SparseLabels
+from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
 from bids_fil.image.resample import grid_points, sample, to_bytes
 from bids_fil.image.smooth import blur
 
 _CHUNK = 1 << 19  # voxels; a 0.5 mm scan has too many to hold all their positions
 
 
-def labels_on(grid: Grid, guess: SparseLabels) -> tuple[Array, Array]:
+def likeliest_on_grid(grid: Grid, probabilities: LabelProbabilities) -> tuple[Array, Array]:
     """Return each voxel's likeliest label, and 255 times its probability averaged over the voxel."""
     labels, confidence = np.zeros(grid.shape, np.uint16), np.full(grid.shape, 255, np.uint8)
-    for box, names, probability in candidates_on(grid, guess):
-        labels[box], confidence[box] = names[..., 0], probability[..., 0] >> 8
+    for box, label_ids, probability in candidates_on_grid(grid, probabilities):
+        labels[box], confidence[box] = label_ids[..., 0], probability[..., 0] >> 8
     return labels, confidence
 
 
-def candidates_on(grid: Grid, guess: SparseLabels) -> Iterator[tuple[tuple[slice, ...], Array, Array]]:
+def candidates_on_grid(
+    grid: Grid, probabilities: LabelProbabilities
+) -> Iterator[tuple[tuple[slice, ...], Array, Array]]:
     """Yield boxes of ``grid``, with each voxel's likeliest labels and their mean probabilities."""
-    counts = np.rint(grid.spacing / guess.grid.spacing).clip(1, 8).astype(int)
+    counts = np.rint(grid.spacing / probabilities.grid.spacing).clip(1, 8).astype(int)
     inside = np.array(list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts))))
     offsets = (inside @ grid.affine[:3, :3].T).astype(np.float32)
-    for box, points in _blocks(grid, guess.grid):
-        names, probability = guess.sample(points, offsets)
+    for box, points in _blocks(grid, probabilities.grid):
+        label_ids, probability = probabilities.sample(points, offsets)
         shape = (*(axis.stop - axis.start for axis in box), CANDIDATES)
-        yield box, names.reshape(shape), probability.reshape(shape)
+        yield box, label_ids.reshape(shape), probability.reshape(shape)
 
 
-def fractions_on(grid: Grid, fractions: Volume) -> Array:
+def fractions_on_grid(grid: Grid, fractions: Volume) -> Array:
     """Return (channels, *grid.shape) uint8: 255 times each voxel's mean fraction."""
     sigma = np.sqrt(np.maximum((grid.spacing / fractions.grid.spacing) ** 2 - 1, 0) / 12)
     averaged = Volume(blur(fractions.data, sigma), fractions.grid) if sigma.any() else fractions

@@ -31,12 +31,14 @@ class Labelling:
     intracranial_volume: float | None  # mm3; None if the scan is stripped or the skull is cut
     stripped: bool
     cut_regions: frozenset[int]  # regions that lie partly or wholly outside the field of view
-    quality: dict[str, float]  # a value for each of pipeline.quality.MEASURES
+    quality: dict[str, float]  # a value for each of `quality.MEASURES`
     warnings: tuple[str, ...]
     corrected: tuple[Floats, ...]  # each scan of the set without its bias, on its own grid; only if asked for
-    to_template: Volume  # a coarse grid in the scan's world: each node's position in the template's, in mm
-    to_scan: Volume  # the inverse, on a coarse grid in the template's world
-    preparation: bytes  # lets training skip this scan's registration; see pipeline.examples.Example
+    points_to_template: (
+        Volume  # a coarse grid in the scan's world: each node's position in the template's, in mm
+    )
+    points_to_scan: Volume  # the inverse, on a coarse grid in the template's world
+    preparation: bytes  # lets training skip this scan's registration; see `preparation`
 
     @cached_property
     def labels(self) -> nib.Nifti1Image:

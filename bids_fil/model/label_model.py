@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.corrector.corrector import Corrector
-from bids_fil.corrector.format1 import CorrectorV1
+from bids_fil.corrector.format1 import PerceptronCorrector
 from bids_fil.fil.layout import Layout
 from bids_fil.fil.patches import Bases, Encoder, PatchModel
 from bids_fil.image.grid import Array, Grid
@@ -28,10 +28,10 @@ def patch_grid(size: int) -> Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class LabelModel:
     patches: PatchModel
     mirror: Array  # uint16: each label's partner on the other side; itself without mirroring
-    corrector: Corrector | CorrectorV1 | None = None
+    corrector: Corrector | PerceptronCorrector | None = None
 
     @cached_property
     def grid(self) -> Grid:
@@ -51,7 +51,7 @@ class Learned:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> Learned:
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> LabelModel:
         """Raise KeyError or ValueError if they do not fit together: the kernels check no bounds."""
         size, mirrored = arrays["layout"].tolist()
         grid, mirror, cells = patch_grid(max(size, 1)), arrays["mirror"], arrays["cells"]
@@ -61,14 +61,14 @@ class Learned:
         encoder = Encoder(layout, arrays["ranks"], _bases_from_arrays(arrays, "tissue"), arrays["coupling"])
         patches = PatchModel(encoder, _bases_from_arrays(arrays, "labels"))
         for (classes, class_starts, weights, starts), limit in (
-            (encoder.arrays, BRAIN_CLASSES),
-            (patches.arrays, len(mirror)),
+            (encoder.tissue_bases, BRAIN_CLASSES),
+            (patches.label_bases, len(mirror)),
         ):
             if (len(classes), len(weights)) != (class_starts[-1], starts[-1]) or classes.max() >= limit:
                 raise ValueError("the bases do not fit the patches")
         if len(encoder.coupling) != encoder.coupling_starts[-1] or mirror.max() >= len(mirror):
             raise ValueError("the random field does not fit the patches")
-        kind = CorrectorV1 if "corrector.score" in arrays else Corrector
+        kind = PerceptronCorrector if "corrector.score" in arrays else Corrector
         corrector = kind.from_arrays(arrays) if "corrector.profiles" in arrays else None
         if corrector and len(corrector.profiles) != len(mirror):
             raise ValueError("the corrector does not fit the labels")

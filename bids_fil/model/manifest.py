@@ -10,7 +10,7 @@ FORMAT_VERSION = 2
 MANIFEST_FILE = "model.json"
 TEMPLATE_FILE = "template.safetensors.gz"
 CONTEXT_FILE = "context.safetensors.gz"  # since format 2, if the template has a network
-LEARNED_FILE = "labels.safetensors.gz"
+LABEL_MODEL_FILE = "labels.safetensors.gz"
 NAME_PATTERN = "^[A-Za-z0-9]+$"  # it becomes a BIDS label in file names
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from bids_fil.io.files import PathLike, write_atomic
 from bids_fil.model.arrays import pack_arrays
-from bids_fil.model.label_model import Learned
+from bids_fil.model.label_model import LabelModel
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.manifest import CONTEXT_FILE, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE, Manifest
+from bids_fil.model.manifest import CONTEXT_FILE, LABEL_MODEL_FILE, MANIFEST_FILE, TEMPLATE_FILE, Manifest
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.tissue.template import GRID, Template
 
@@ -33,7 +33,7 @@ class Model:
     lookup: LookupTable = field(repr=False)  # the model's label n is its n-th region, from 1
     settings: TrainingSettings = field(repr=False)
     template: Template = field(repr=False)
-    learned: Learned = field(repr=False)
+    label_model: LabelModel = field(repr=False)
     training_digests: frozenset[str] = field(repr=False)
     license: str = "n/a"
     description: str = field(default="", repr=False)
@@ -42,7 +42,7 @@ class Model:
     def fingerprint(self) -> str:
         """A hash of all that decides the labels."""
         digest = hashlib.sha256(f"{self.template.fingerprint} {self.lookup.model_dump_json()}".encode())
-        for _, array in sorted(self.learned.to_arrays().items()):
+        for _, array in sorted(self.label_model.to_arrays().items()):
             digest.update(np.ascontiguousarray(array).reshape(-1).data)
         return digest.hexdigest()
 
@@ -56,7 +56,7 @@ class Model:
         """Write ``model.json`` and the arrays into a folder, which is created if need be."""
         files = {
             TEMPLATE_FILE: pack_arrays(self.template.to_arrays()),
-            LEARNED_FILE: pack_arrays(self.learned.to_arrays(), weights=True),
+            LABEL_MODEL_FILE: pack_arrays(self.label_model.to_arrays(), weights=True),
         }
         if self.template.network:
             files[CONTEXT_FILE] = pack_arrays(self.template.network.to_arrays("network"))

@@ -14,11 +14,11 @@ from bids_fil.image.grid import Array
 from bids_fil.io.files import PathLike, open_input
 from bids_fil.io.text import read_json
 from bids_fil.model.arrays import unpack_arrays
-from bids_fil.model.label_model import Learned
+from bids_fil.model.label_model import LabelModel
 from bids_fil.model.manifest import (
     CONTEXT_FILE,
     FORMAT_VERSION,
-    LEARNED_FILE,
+    LABEL_MODEL_FILE,
     MANIFEST_FILE,
     TEMPLATE_FILE,
     Manifest,
@@ -39,18 +39,18 @@ def load_model(directory: PathLike = BUNDLED) -> Model:
     manifest = _read_manifest(folder / MANIFEST_FILE)
     with ThreadPoolExecutor(2) as pool:
         template = pool.submit(_read_part, folder / TEMPLATE_FILE, manifest, Template.from_arrays)
-        learned = _read_part(folder / LEARNED_FILE, manifest, Learned.from_arrays)
+        label_model = _read_part(folder / LABEL_MODEL_FILE, manifest, LabelModel.from_arrays)
     network = (
         _read_part(folder / CONTEXT_FILE, manifest, network_from) if CONTEXT_FILE in manifest.sha256 else None
     )
-    if len(learned.mirror) != len(manifest.lookup.regions) + 1:
+    if len(label_model.mirror) != len(manifest.lookup.regions) + 1:
         raise InputError(f"{folder / MANIFEST_FILE}: its regions are not those that were trained. {_WAY_OUT}")
     return Model(
         name=manifest.name,
         lookup=manifest.lookup,
         settings=manifest.settings,
         template=replace(template.result(), network=network),
-        learned=learned,
+        label_model=label_model,
         training_digests=frozenset(manifest.training_digests),
         license=manifest.license,
         description=manifest.description,

@@ -109,8 +109,10 @@ class Network:
                     list(pool.map(partial(forward, layer), chunks(slab, layer + 1)))
         return out
 
-    def gradients(self, nodes: Nodes, features: Floats, slope: Callable[[Floats], Floats]) -> list[Floats]:
-        """Return a loss's gradient by `weights`. ``slope`` takes the outputs to its gradient by them."""
+    def gradients(
+        self, nodes: Nodes, features: Floats, loss_gradient: Callable[[Floats], Floats]
+    ) -> list[Floats]:
+        """Return the gradient by `weights`. ``loss_gradient`` takes the outputs to the gradient by them."""
         if not len(nodes):
             return [np.zeros_like(part) for part in self.weights]
         dilations = self.dilations.tolist()
@@ -120,7 +122,7 @@ class Network:
             active.append(_rows(len(nodes), CHANNELS))
             convolve(active[-2], neighbours, self._kernel(layer), self.biases[layer], active[-1], active[-1])
         top = active.pop()[:-1]
-        by_outputs = slope(top @ self.head)
+        by_outputs = loss_gradient(top @ self.head)
         by_layer = _rows(len(nodes), CHANNELS)
         np.multiply(by_outputs @ self.head.T, top > 0, out=by_layer[:-1])
         by_kernels, by_biases = [], []

@@ -18,10 +18,10 @@ MOST_IN_A_VOXEL = CANDIDATES
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Each voxel of a box holds a few nodes. Only nodes of one name see each other."""
+    """Each voxel of a box holds a few nodes. Only nodes of one label see each other."""
 
     counts: Array  # uint8, of the box's shape: the nodes in each voxel
-    names: Array  # uint16, for each node in the voxels' order; no two in a voxel are the same
+    label_ids: Array  # uint16, for each node in the voxels' order; no two in a voxel are the same
 
     @classmethod
     def of(cls, mask: Array) -> Nodes:
@@ -29,7 +29,7 @@ class Nodes:
         return cls(np.ascontiguousarray(mask, np.uint8), np.zeros(np.count_nonzero(mask), np.uint16))
 
     def __len__(self) -> int:
-        return len(self.names)
+        return len(self.label_ids)
 
     @cached_property
     def starts(self) -> Array:
@@ -51,7 +51,14 @@ class Nodes:
         out = np.empty((rows.stop - rows.start, len(STENCIL)), np.int32)
         voxel = int(np.searchsorted(self.starts, np.uint32(rows.start), "right")) - 1
         _link(
-            self.starts, self.names, self.counts.shape, dilation, voxel, int(rows.start), int(capacity), out
+            self.starts,
+            self.label_ids,
+            self.counts.shape,
+            dilation,
+            voxel,
+            int(rows.start),
+            int(capacity),
+            out,
         )
         return out
 
@@ -59,7 +66,7 @@ class Nodes:
 @serial
 def _link(
     starts: Array,
-    names: Array,
+    label_ids: Array,
     shape: tuple,
     dilation: int,
     voxel: int,
@@ -69,25 +76,29 @@ def _link(
 ) -> None:
     nx, ny, nz = shape
     i, j, k = voxel // (ny * nz), voxel // nz % ny, voxel % nz
-    base, last = first - first % capacity, np.uint64(max(len(names) - 1, 0))
+    base, last = first - first % capacity, np.uint64(max(len(label_ids) - 1, 0))
     for n in range(len(out)):
         while starts[np.uint64(voxel + 1)] <= first + n:
             voxel, k = voxel + 1, k + 1
             if k == nz:
                 i, j, k = (i + 1, 0, 0) if j + 1 == ny else (i, j + 1, 0)
-        name = names[np.uint64(first + n)]
+        label_id = label_ids[np.uint64(first + n)]
         out[n, 3] = _wrap(first + n - base, capacity)
         for axis, (at, size, stride) in enumerate(((i, nx, ny * nz), (j, ny, nz), (k, nz, 1))):
-            before = _find(starts, names, last, voxel - dilation * stride, name) if at >= dilation else -1
+            before = (
+                _find(starts, label_ids, last, voxel - dilation * stride, label_id) if at >= dilation else -1
+            )
             after = (
-                _find(starts, names, last, voxel + dilation * stride, name) if at + dilation < size else -1
+                _find(starts, label_ids, last, voxel + dilation * stride, label_id)
+                if at + dilation < size
+                else -1
             )
             out[n, axis] = capacity if before < 0 else _wrap(before - base, capacity)
             out[n, 6 - axis] = capacity if after < 0 else _wrap(after - base, capacity)
 
 
 @inline
-def _find(starts: Array, names: Array, last: Number, voxel: int, name: int) -> Number:
+def _find(starts: Array, label_ids: Array, last: Number, voxel: int, label_id: int) -> Number:
     """A loop of fixed length has no branches to mispredict."""
     start, end, found = (
         np.uint64(starts[np.uint64(voxel)]),
@@ -96,7 +107,7 @@ def _find(starts: Array, names: Array, last: Number, voxel: int, name: int) -> N
     )
     for rank in range(MOST_IN_A_VOXEL):
         other = start + np.uint64(rank)
-        found = np.int64(other) if (other < end) & (names[min(other, last)] == name) else found
+        found = np.int64(other) if (other < end) & (label_ids[min(other, last)] == label_id) else found
     return found
 
 

@@ -12,7 +12,7 @@ from bids_fil.image.grid import Floats
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
 
-_BATCH = 2  # exercises in a step, whatever the number of threads, so that results do not depend on it
+_BATCHES_PER_STEP = 2  # whatever the number of threads, so that results do not depend on it
 _RATE = 0.02
 _ADAM_RATE = 0.004  # of the biases and the head
 _MOMENTUM = 0.95
@@ -21,15 +21,17 @@ _WARM_UP = 50  # steps
 
 
 @dataclass(frozen=True, eq=False)
-class Exercise:
+class Batch:
+    """One piece of training data."""
+
     nodes: Nodes
     features: Floats
-    slope: Callable[[Floats], Floats]  # takes the network's outputs to the loss's gradient by them
+    loss_gradient: Callable[[Floats], Floats]  # takes the network's outputs to the loss's gradient by them
 
 
 def optimise(
     network: Network,
-    draw: Callable[[np.random.Generator], Exercise],
+    draw: Callable[[np.random.Generator], Batch],
     steps: int,
     seed: int,
     progress: Callable[[float], None],
@@ -37,16 +39,18 @@ def optimise(
     """Train in place. Kernels follow their orthogonalised momentum (Muon), the other weights Adam."""
 
     def gradients(number: int) -> list[Floats]:
-        exercise = draw(np.random.default_rng([seed, number]))
-        return network.gradients(exercise.nodes, exercise.features, exercise.slope)
+        batch = draw(np.random.default_rng([seed, number]))
+        return network.gradients(batch.nodes, batch.features, batch.loss_gradient)
 
     means, squares = ([np.zeros_like(part) for part in network.weights] for _ in range(2))
     with thread_pool() as pool:
         for step in range(steps):
             progress(step / steps)
-            batch = list(pool.map(gradients, range(step * _BATCH, (step + 1) * _BATCH)))
+            batches = list(
+                pool.map(gradients, range(step * _BATCHES_PER_STEP, (step + 1) * _BATCHES_PER_STEP))
+            )
             pace = min((step + 1) / _WARM_UP, 1) * (1 - step / steps)
-            for part, mean, square, *parts in zip(network.weights, means, squares, *batch, strict=True):
+            for part, mean, square, *parts in zip(network.weights, means, squares, *batches, strict=True):
                 gradient = np.sum(parts, axis=0)
                 mean += (1 - _MOMENTUM) * (gradient - mean)
                 if part.ndim == 3:

@@ -14,7 +14,7 @@ from bids_fil.image.resample import apply_matrix, cell, grid_points, interpolate
 from bids_fil.image.smooth import blur, smooth
 
 BINS = 20
-QUARTER_TURN = 65  # degrees; a head that is turned further suggests wrong axes in the header
+SUSPECT_ANGLE = 65  # degrees; a head that is turned further suggests wrong axes in the header
 _LEVERS = np.array([60, 60, 60, 1])  # mm by which a unit in each column of an affine moves a typical point
 _TILTS = Rotation.from_rotvec([(0, 0, 0), *(np.eye(3) * 35), *(np.eye(3) * -35)], degrees=True).as_matrix()
 _QUARTER_TURNS = [r for r in Rotation.create_group("O").as_matrix() if np.trace(r) < 2]
@@ -37,13 +37,13 @@ class Placement:
         return rigid
 
     @property
-    def turn(self) -> float:
+    def angle(self) -> float:
         """The rotation from the pose that the header claims, in degrees."""
         return float(np.degrees(np.arccos(np.clip(np.trace(self.rigid) / 2 - 1, -1, 1))))
 
     @property
     def merit(self) -> float:
-        return self.information * np.sqrt(self.coverage) * (_UNLIKELY if self.turn > QUARTER_TURN else 1)
+        return self.information * np.sqrt(self.coverage) * (_UNLIKELY if self.angle > SUSPECT_ANGLE else 1)
 
 
 def find_affine(classes: Volume, distance: Array, scan: Volume) -> Placement:
@@ -56,8 +56,8 @@ def find_affine(classes: Volume, distance: Array, scan: Volume) -> Placement:
 
     def cost(reach: float, sigma: float, count: int) -> _Information:
         chosen = np.random.default_rng(0).permutation(np.flatnonzero(distance < reach))[:count]
-        shares = classes.data.reshape(distance.size, -1)[chosen]
-        return _Information(grid_points(classes.grid, chosen), shares, smooth(binned, sigma))
+        fractions = classes.data.reshape(distance.size, -1)[chosen]
+        return _Information(grid_points(classes.grid, chosen), fractions, smooth(binned, sigma))
 
     rough, head, brain, skull = cost(24, 5, 500), cost(24, 3.5, 2500), cost(1, 1.5, 8000), cost(9, 1, 15000)
     places = _places(binned)
@@ -94,17 +94,19 @@ def _places(binned: Volume) -> Floats:
 class _Information:
     """Mutual information between the classes at some points and the scan's bins under them."""
 
-    def __init__(self, points: Floats, shares: Floats, binned: Volume) -> None:
-        self.points, self.shares, self.to_voxel = points, shares, binned.grid.inverse
+    def __init__(self, points: Floats, fractions: Floats, binned: Volume) -> None:
+        self.points, self.fractions, self.to_voxel = points, fractions, binned.grid.inverse
         self.bins = binned.data
-        self.sloped = np.stack([binned.data, *np.gradient(binned.data)], axis=-1)
+        self.with_gradient = np.stack([binned.data, *np.gradient(binned.data)], axis=-1)
 
     def best_places(self, pose: Array, places: Floats, count: int) -> list[Affine]:
         affines = np.tile(np.eye(4), (len(places), 1, 1))
         affines[:, :3, :3], affines[:, :3, 3] = pose, places
         merits = np.empty(len(places))
         matrices = np.ascontiguousarray((self.to_voxel @ affines)[:, :3], np.float32)
-        _screen(self.points, self.shares.argmax(axis=1), self.shares.shape[1], self.bins, matrices, merits)
+        _screen(
+            self.points, self.fractions.argmax(axis=1), self.fractions.shape[1], self.bins, matrices, merits
+        )
         best = []
         for _ in range(count):
             best.append(affines[merits.argmax()])
@@ -114,8 +116,8 @@ class _Information:
     def measure(self, affine: Affine) -> tuple[float, float, Array]:
         """Return the information, the coverage, and the gradient by the affine's top three rows."""
         matrix = np.ascontiguousarray((self.to_voxel @ affine)[:3], np.float32)
-        information, coverage, slope = _measure(self.points, self.shares, self.sloped, matrix)
-        return information, coverage, self.to_voxel[:3, :3].T @ slope
+        information, coverage, gradient = _measure(self.points, self.fractions, self.with_gradient, matrix)
+        return information, coverage, self.to_voxel[:3, :3].T @ gradient
 
     def climb_each(self, starts: list[Affine], stiffness: float, steps: int) -> list[Placement]:
         """Return the results, best first."""
@@ -133,10 +135,10 @@ class _Information:
 
         def loss(x: Array) -> tuple[float, Array]:
             affine = to_affine(x)
-            information, _, slope = self.measure(affine)
+            information, _, gradient = self.measure(affine)
             strain = affine[:3, :3].T @ affine[:3, :3] - np.eye(3)
-            slope[:, :3] -= stiffness * affine[:3, :3] @ strain
-            return stiffness * (strain**2).sum() / 4 - information, -(slope * units).ravel()
+            gradient[:, :3] -= stiffness * affine[:3, :3] @ strain
+            return stiffness * (strain**2).sum() / 4 - information, -(gradient * units).ravel()
 
         options = {"maxiter": steps, "maxfun": 2 * steps, "maxls": 5}
         affine = to_affine(
@@ -177,31 +179,33 @@ def _screen(points: Floats, classes: Array, count: int, bins: Floats, matrices: 
 
 
 @serial
-def _measure(points: Floats, shares: Floats, sloped: Floats, matrix: Floats) -> tuple[float, float, Array]:
+def _measure(
+    points: Floats, fractions: Floats, with_gradient: Floats, matrix: Floats
+) -> tuple[float, float, Array]:
     """Each intensity is shared linearly between two bins, which makes the information differentiable."""
-    joint = np.full((BINS, shares.shape[1]), 0.05)
-    seen = np.full((len(points), LANES), -1, np.float32)
+    joint = np.full((BINS, fractions.shape[1]), 0.05)
+    sampled = np.full((len(points), LANES), -1, np.float32)
     inside = 0
     for n in range(len(points)):
         x, y, z = apply_matrix(matrix, points[n, 0], points[n, 1], points[n, 2])
-        if within(sloped.shape, x, y, z):
-            interpolate(sloped, x, y, z, seen, n * LANES)
-            low, upper = cell(seen[n, 0], BINS)
+        if within(with_gradient.shape, x, y, z):
+            interpolate(with_gradient, x, y, z, sampled, n * LANES)
+            low, upper = cell(sampled[n, 0], BINS)
             inside += 1
-            for c in range(shares.shape[1]):
-                joint[low, c] += (1 - upper) * shares[n, c]
-                joint[low + 1, c] += upper * shares[n, c]
-    pointwise, slope = np.empty_like(joint), np.zeros((3, 4))
+            for c in range(fractions.shape[1]):
+                joint[low, c] += (1 - upper) * fractions[n, c]
+                joint[low + 1, c] += upper * fractions[n, c]
+    pointwise, gradient = np.empty_like(joint), np.zeros((3, 4))
     information = _information(joint, pointwise)
     for n in range(len(points)):
-        if seen[n, 0] >= 0:
-            low, _ = cell(seen[n, 0], BINS)
+        if sampled[n, 0] >= 0:
+            low, _ = cell(sampled[n, 0], BINS)
             gain = 0.0
-            for c in range(shares.shape[1]):
-                gain += shares[n, c] * (pointwise[low + 1, c] - pointwise[low, c]) / inside
+            for c in range(fractions.shape[1]):
+                gain += fractions[n, c] * (pointwise[low + 1, c] - pointwise[low, c]) / inside
             for axis in range(3):
-                pull = gain * seen[n, axis + 1]
+                pull = gain * sampled[n, axis + 1]
                 for column in range(3):
-                    slope[axis, column] += pull * points[n, column]
-                slope[axis, 3] += pull
-    return information, inside / len(points), slope
+                    gradient[axis, column] += pull * points[n, column]
+                gradient[axis, 3] += pull
+    return information, inside / len(points), gradient

@@ -1,4 +1,8 @@
-"""Diffeomorphic registration of tissue fractions, by composing small smooth steps."""
+"""Diffeomorphic registration of tissue fractions, by composing small smooth steps.
+
+The scheme is that of the compositive demons, with a fluid and an elastic Gaussian (Vercauteren, Pennec,
+Perchant and Ayache, 2009, doi:10.1016/j.neuroimage.2008.10.040).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +22,7 @@ _CAUTION = 0.75  # times the curvature; at a half, steps across a flat edge woul
 _FLAT = 1e-4  # 1/mm2; less curvature than this gives no force worth computing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Schedule:
     """How far one call of `deform` goes."""
 
@@ -40,19 +44,21 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
     a blurred template does not show.
     """
     warp = warp.on_grid(template.grid)
-    field, spacing = warp.field.data.copy(), template.grid.spacing.astype(np.float32)
+    displacement, spacing = warp.displacement.data.copy(), template.grid.spacing.astype(np.float32)
     to_world = matrix32(template.grid.affine)
     to_subject = matrix32(subject.grid.inverse @ warp.after)
     curvature = np.zeros(template.grid.shape, np.float32)
     _curvature(template.data, spacing, curvature)
     unit = 1 / full_scale(subject.data)
-    force, step = np.empty_like(field), np.empty_like(field)
+    force, step = np.empty_like(displacement), np.empty_like(displacement)
     for _ in range(schedule.steps):
-        _force(template.data, curvature, spacing, subject.data, unit, field, to_world, to_subject, force)
+        _force(
+            template.data, curvature, spacing, subject.data, unit, displacement, to_world, to_subject, force
+        )
         blur(force, schedule.fluid / spacing, step)
-        _compose(field, step, spacing, np.float32(schedule.damping))
-        blur(step, schedule.elastic / spacing, field)
-    return warp.with_field(field).unfolded()
+        _compose(displacement, step, spacing, np.float32(schedule.damping))
+        blur(step, schedule.elastic / spacing, displacement)
+    return warp.with_displacement(displacement).unfolded()
 
 
 @inline
@@ -90,7 +96,7 @@ def _force(
     spacing: Floats,
     subject: Array,
     unit: Number,
-    field: Floats,
+    displacement: Floats,
     to_world: Floats,
     to_subject: Floats,
     out: Floats,
@@ -99,9 +105,13 @@ def _force(
     nx, ny, nz, channels = template.shape
     half = np.float32(0.5) * unit
     sx, sy, sz = half / spacing[0], half / spacing[1], half / spacing[2]
-    shifts, flat, result = field.reshape(-1, LANES), curvature.reshape(-1), out.reshape(-1, LANES)
+    displacements, flat, result = (
+        displacement.reshape(-1, LANES),
+        curvature.reshape(-1),
+        out.reshape(-1, LANES),
+    )
     for i in prange(nx):
-        seen = np.empty(channels, np.float32)
+        fractions = np.empty(channels, np.float32)
         for j in range(ny):
             for k in range(nz):
                 voxel = (np.int64(i) * ny + j) * nz + k
@@ -110,15 +120,17 @@ def _force(
                 if flat[n] < _FLAT:
                     continue
                 x, y, z = apply_matrix(to_world, i, j, k)
-                x, y, z = apply_matrix(to_subject, x + shifts[n, 0], y + shifts[n, 1], z + shifts[n, 2])
+                x, y, z = apply_matrix(
+                    to_subject, x + displacements[n, 0], y + displacements[n, 1], z + displacements[n, 2]
+                )
                 if not within(subject.shape, x, y, z):
                     continue
-                interpolate(subject, x, y, z, seen, 0)
-                weight = seen[np.uint64(channels - 1)]
+                interpolate(subject, x, y, z, fractions, 0)
+                weight = fractions[np.uint64(channels - 1)]
                 fx = fy = fz = repeat(0)
                 for c in range(0, channels, LANES):
                     at = voxel * channels + c
-                    excess = add_product(load(seen, c), load(template, at), repeat(-weight))
+                    excess = add_product(load(fractions, c), load(template, at), repeat(-weight))
                     dx, dy, dz = _differences(template, at)
                     fx, fy, fz = (
                         add_product(fx, excess, dx),
@@ -130,9 +142,9 @@ def _force(
 
 
 @kernel
-def _compose(field: Floats, force: Floats, spacing: Floats, damping: Number) -> None:
-    """Replace the force by the field that takes its step first, and then follows ``field``."""
-    nx, ny, nz, _ = field.shape
+def _compose(displacement: Floats, force: Floats, spacing: Floats, damping: Number) -> None:
+    """Replace the force by the field that takes its step first, and then follows ``displacement``."""
+    nx, ny, nz, _ = displacement.shape
     longest = np.float32(_LONGEST_STEP) * spacing.min()
     sx, sy, sz = np.float32(1) / spacing[0], np.float32(1) / spacing[1], np.float32(1) / spacing[2]
     rows = force.reshape(-1, LANES)
@@ -142,14 +154,14 @@ def _compose(field: Floats, force: Floats, spacing: Floats, damping: Number) -> 
                 voxel = (np.int64(i) * ny + j) * nz + k
                 n = np.uint64(voxel)
                 if rows[n, 3] == 0:
-                    store(rows, voxel * LANES, load(field, voxel * LANES))
+                    store(rows, voxel * LANES, load(displacement, voxel * LANES))
                     continue
                 x, y, z = rows[n, 0], rows[n, 1], rows[n, 2]
                 length = np.sqrt(x * x + y * y + z * z)
                 rate = np.float32(1) / max((rows[n, 3] + damping) * np.float32(_CAUTION), length / longest)
                 x, y, z = x * rate, y * rate, z * rate
                 at = np.float32(i) + x * sx, np.float32(j) + y * sy, np.float32(k) + z * sz
-                interpolate(field, at[0], at[1], at[2], rows, voxel * LANES)
+                interpolate(displacement, at[0], at[1], at[2], rows, voxel * LANES)
                 rows[n, 0] += x
                 rows[n, 1] += y
                 rows[n, 2] += z

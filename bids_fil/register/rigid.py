@@ -37,10 +37,10 @@ _BIAS_SCALE = 15.0  # mm
 _HEAD_RADIUS = 60.0  # mm; turns are measured as arcs at this radius, so that all parameters are in mm
 _DIAGONALS = np.array(list(itertools.product((-1, 1), repeat=3)))
 # Rotation vectors: none, about each axis, and about each diagonal.
-_SEARCH_TURNS = np.radians(np.vstack([np.zeros(3), 28 * np.eye(3), -28 * np.eye(3), 18 * _DIAGONALS]))
+_SEARCH_ROTATIONS = np.radians(np.vstack([np.zeros(3), 28 * np.eye(3), -28 * np.eye(3), 18 * _DIAGONALS]))
 # Between the centres of two heads. A cut field of view moves a centre most along the body's axis.
 _SEARCH_SHIFTS = 14.0 * np.array(list(itertools.product(range(-1, 2), range(-2, 3), range(-4, 5))))
-_STARTS_PER_TURN = 2
+_STARTS_PER_ROTATION = 2
 
 
 def align_rigid(fixed: Volume, moving: Volume) -> Affine:
@@ -49,14 +49,14 @@ def align_rigid(fixed: Volume, moving: Volume) -> Affine:
     The origins may be anywhere, and the heads turned against each other by 30 degrees; at 45 the search
     sometimes fails. NaN marks missing data.
     """
-    first, second = _Head(fixed), _Head(moving)
+    first, second = _Pyramid(fixed), _Pyramid(moving)
     # Points are drawn from the scan that shows less, because the other is then likely to cover them.
     if len(first.inside) * first.coarse.voxel_volume > len(second.inside) * second.coarse.voxel_volume:
         return np.linalg.inv(_align(second, first)).astype(np.float64)
     return _align(first, second)
 
 
-class _Head:
+class _Pyramid:
     """A scan at each level, scaled to [0, 1], and where in it the head is."""
 
     def __init__(self, volume: Volume) -> None:
@@ -136,31 +136,31 @@ def _find_head(image: Volume) -> Array:
     return voxels[height >= height.max() - _HEAD_HEIGHT]
 
 
-def _align(fixed: _Head, moving: _Head) -> Affine:
+def _align(fixed: _Pyramid, moving: _Pyramid) -> Affine:
     # A pose is a motion from coordinates relative to the fixed head's centre to the moving scan's world.
     poses = [_pose(np.zeros(3), fixed.centre)]  # as the headers have it
     for level in _LEVELS:
         match = _Match(fixed, moving, level)
         if level is _LEVELS[0]:
-            for turn in _SEARCH_TURNS:
-                turned = _pose(turn, moving.centre)
-                shifted = [turned + np.pad(shift[:, None], ((0, 1), (3, 0))) for shift in _SEARCH_SHIFTS]
-                poses += match.best(shifted, _STARTS_PER_TURN, apart=20)
+            for rotation in _SEARCH_ROTATIONS:
+                rotated = _pose(rotation, moving.centre)
+                shifted = [rotated + np.pad(shift[:, None], ((0, 1), (3, 0))) for shift in _SEARCH_SHIFTS]
+                poses += match.best(shifted, _STARTS_PER_ROTATION, apart=20)
         poses = match.best([match.refine(pose) for pose in poses], level.survivors, apart=level.spacing / 2)
     return poses[0] @ _pose(np.zeros(3), -fixed.centre)
 
 
-def _pose(turn: Array, shift: Array) -> Affine:
+def _pose(rotation: Array, shift: Array) -> Affine:
     """Return the 4x4 matrix of a rotation vector, in radians, followed by a translation."""
     pose = np.eye(4)
-    pose[:3, :3], pose[:3, 3] = Rotation.from_rotvec(turn).as_matrix(), shift
+    pose[:3, :3], pose[:3, 3] = Rotation.from_rotvec(rotation).as_matrix(), shift
     return pose
 
 
 class _Match:
     """Two heads at one level."""
 
-    def __init__(self, fixed: _Head, moving: _Head, level: _Level) -> None:
+    def __init__(self, fixed: _Pyramid, moving: _Pyramid, level: _Level) -> None:
         self._level = level
         self._points, self._values = fixed.draw(level)
         cubes = np.floor(self._points / level.zone).astype(np.int64)
@@ -177,13 +177,13 @@ class _Match:
         """Return the best poses, passing over any that lies within ``apart`` mm of a better one."""
         measure = self._measure(slice(None))
 
-        def evidence(pose: Affine) -> float:
+        def merit(pose: Affine) -> float:
             nmi, overlap = measure.in_overlap(self._image, self._to_voxel @ pose)
             return (nmi - 1) * overlap  # a handful of points can match by chance
 
         to_mm = [_HEAD_RADIUS, _HEAD_RADIUS, _HEAD_RADIUS, 1]
         kept: list[Affine] = []
-        for pose in sorted(poses, key=evidence, reverse=True):
+        for pose in sorted(poses, key=merit, reverse=True):
             if len(kept) < count and all(np.linalg.norm((pose - other) * to_mm) > apart for other in kept):
                 kept.append(pose)
         return kept
@@ -221,8 +221,8 @@ def _step_derivatives(step: Array) -> Array:
     """Return the derivative of ``_step_motion`` by each parameter, (6, 4, 4), by finite differences."""
     derivatives = np.zeros((6, 4, 4))
     nudge = 1e-4
-    turns = step[:3] + nudge * np.vstack([np.zeros(3), np.eye(3)])
-    matrices = Rotation.from_rotvec(turns / _HEAD_RADIUS).as_matrix()
+    rotations = step[:3] + nudge * np.vstack([np.zeros(3), np.eye(3)])
+    matrices = Rotation.from_rotvec(rotations / _HEAD_RADIUS).as_matrix()
     derivatives[:3, :3, :3] = (matrices[1:] - matrices[0]) / nudge
     derivatives[3:, :3, 3] = np.eye(3)
     return derivatives

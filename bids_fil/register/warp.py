@@ -20,12 +20,12 @@ _INVERSE_TOLERANCE = 0.02  # mm
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """Maps x to ``after(r + field(r))``, where ``r = before(x)``.
+    """Maps x to ``after(r + displacement(r))``, where ``r = before(x)``.
 
-    The field is in mm, with an unused fourth channel, on a grid whose axes are the world's.
+    The displacement is in mm, with an unused fourth channel, on a grid whose axes are the world's.
     """
 
-    field: Volume
+    displacement: Volume
     before: Affine
     after: Affine
 
@@ -35,19 +35,23 @@ class Warp:
 
     def __call__(self, points: Floats) -> Floats:
         out = np.empty((len(points), 3), np.float32)
-        to_voxel, before, after = (matrix32(m) for m in (self.field.grid.inverse, self.before, self.after))
-        _apply(self.field.data, to_voxel, before, after, np.ascontiguousarray(points, np.float32), out)
+        to_voxel, before, after = (
+            matrix32(m) for m in (self.displacement.grid.inverse, self.before, self.after)
+        )
+        _apply(self.displacement.data, to_voxel, before, after, np.ascontiguousarray(points, np.float32), out)
         return out
 
-    def with_field(self, data: Floats) -> Warp:
-        return replace(self, field=Volume(data, self.field.grid))
+    def with_displacement(self, data: Floats) -> Warp:
+        return replace(self, displacement=Volume(data, self.displacement.grid))
 
     def on_grid(self, grid: Grid) -> Warp:
         """Return the same map, with its field interpolated on another grid."""
-        if grid.shape == self.field.grid.shape and np.allclose(grid.affine, self.field.grid.affine):
+        if grid.shape == self.displacement.grid.shape and np.allclose(
+            grid.affine, self.displacement.grid.affine
+        ):
             return self
-        data = sample(self.field, grid_points(grid)).reshape(*grid.shape, LANES)
-        return replace(self, field=Volume(data, grid))
+        data = sample(self.displacement, grid_points(grid)).reshape(*grid.shape, LANES)
+        return replace(self, displacement=Volume(data, grid))
 
     def with_affine_absorbed(self, weights: Volume) -> Warp:
         """Return the same map, with the affine part of its field moved into ``after``.
@@ -58,47 +62,47 @@ class Warp:
         root = np.sqrt(weights.data.reshape(-1, 1).astype(np.float64))
         design = np.column_stack([points, np.ones(len(points))])
         part = np.eye(4)
-        part[:3] += np.linalg.lstsq(design * root, sample(self.field, points)[:, :3] * root)[0].T
-        nodes = grid_points(self.field.grid)
-        rest = Warp(self.field, np.eye(4), np.linalg.inv(part).astype(np.float64))(nodes) - nodes
-        data = pad_channels(rest).reshape(self.field.data.shape)
-        return Warp(Volume(data, self.field.grid), self.before, self.after @ part)
+        part[:3] += np.linalg.lstsq(design * root, sample(self.displacement, points)[:, :3] * root)[0].T
+        nodes = grid_points(self.displacement.grid)
+        rest = Warp(self.displacement, np.eye(4), np.linalg.inv(part).astype(np.float64))(nodes) - nodes
+        data = pad_channels(rest).reshape(self.displacement.data.shape)
+        return Warp(Volume(data, self.displacement.grid), self.before, self.after @ part)
 
     def jacobian(self) -> Volume:
         """Return the field's Jacobian determinant, which leaves out both affines."""
-        out = np.empty(self.field.grid.shape, np.float32)
-        _determinant(self.field.data, self.field.grid.spacing.astype(np.float32), False, out)
-        return Volume(out, self.field.grid)
+        out = np.empty(self.displacement.grid.shape, np.float32)
+        _determinant(self.displacement.data, self.displacement.grid.spacing.astype(np.float32), False, out)
+        return Volume(out, self.displacement.grid)
 
     def unfolded(self) -> Warp:
         """Smooth the field where it comes close to folding, until it nowhere does."""
-        data, spacing = self.field.data.copy(), self.field.grid.spacing.astype(np.float32)
-        least = np.empty(self.field.grid.shape, np.float32)
+        data, spacing = self.displacement.data.copy(), self.displacement.grid.spacing.astype(np.float32)
+        least = np.empty(self.displacement.grid.shape, np.float32)
         _determinant(data, spacing, True, least)
         _relax(data, spacing, np.flatnonzero(least < _SMALLEST_JACOBIAN))
-        return self.with_field(data)
+        return self.with_displacement(data)
 
     def inverse(self) -> Warp:
         return self._inverse
 
     @cached_property
     def _inverse(self) -> Warp:
-        out = np.empty_like(self.field.data)
-        _invert(self.field.data, self.field.grid.spacing.astype(np.float32), out)
+        out = np.empty_like(self.displacement.data)
+        _invert(self.displacement.data, self.displacement.grid.spacing.astype(np.float32), out)
         before, after = (np.linalg.inv(m).astype(np.float64) for m in (self.after, self.before))
-        return Warp(Volume(out, self.field.grid), before, after)
+        return Warp(Volume(out, self.displacement.grid), before, after)
 
 
 @kernel
 def _apply(
-    field: Floats, to_voxel: Floats, before: Floats, after: Floats, points: Floats, out: Floats
+    displacement: Floats, to_voxel: Floats, before: Floats, after: Floats, points: Floats, out: Floats
 ) -> None:
     for block in prange((len(points) + _BLOCK - 1) // _BLOCK):
         shift = np.empty(LANES, np.float32)
         for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(points))):
             x, y, z = apply_matrix(before, points[n, 0], points[n, 1], points[n, 2])
             i, j, k = apply_matrix(to_voxel, x, y, z)
-            interpolate(field, i, j, k, shift, 0)
+            interpolate(displacement, i, j, k, shift, 0)
             out[n, 0], out[n, 1], out[n, 2] = apply_matrix(after, x + shift[0], y + shift[1], z + shift[2])
 
 
@@ -135,19 +139,19 @@ def _jacobian_at(
 
 
 @kernel
-def _determinant(field: Floats, spacing: Floats, least: bool, out: Floats) -> None:
-    rows = field.reshape(-1, LANES)
+def _determinant(displacement: Floats, spacing: Floats, least: bool, out: Floats) -> None:
+    rows = displacement.reshape(-1, LANES)
     for i in prange(out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
-                out[i, j, k] = _jacobian_at(rows, field.shape, spacing, np.int64(i), j, k, least)
+                out[i, j, k] = _jacobian_at(rows, displacement.shape, spacing, np.int64(i), j, k, least)
 
 
 @serial
-def _relax(field: Floats, spacing: Floats, tight: Array) -> None:
+def _relax(displacement: Floats, spacing: Floats, tight: Array) -> None:
     """Average the field around the ``tight`` voxels, then around those that are still or newly tight."""
-    nx, ny, nz, _ = field.shape
-    rows, stamps = field.reshape(-1, LANES), np.zeros(nx * ny * nz, np.int32)
+    nx, ny, nz, _ = displacement.shape
+    rows, stamps = displacement.reshape(-1, LANES), np.zeros(nx * ny * nz, np.int32)
     found, stamp = np.empty(nx * ny * nz, np.int64), 0
     while len(tight):
         radius, count = 1 + stamp // 16, 0  # a fold that persists needs more room
@@ -164,33 +168,41 @@ def _relax(field: Floats, spacing: Floats, tight: Array) -> None:
                             stamps[at] = stamp
                             if not checking:
                                 for c in range(3):
-                                    total = field[max(i - 1, 0), j, k, c] + field[min(i + 1, nx - 1), j, k, c]
-                                    total += (
-                                        field[i, max(j - 1, 0), k, c] + field[i, min(j + 1, ny - 1), k, c]
+                                    total = (
+                                        displacement[max(i - 1, 0), j, k, c]
+                                        + displacement[min(i + 1, nx - 1), j, k, c]
                                     )
                                     total += (
-                                        field[i, j, max(k - 1, 0), c] + field[i, j, min(k + 1, nz - 1), c]
+                                        displacement[i, max(j - 1, 0), k, c]
+                                        + displacement[i, min(j + 1, ny - 1), k, c]
                                     )
-                                    field[i, j, k, c] = total / 6
-                            elif _jacobian_at(rows, field.shape, spacing, i, j, k, True) < _SMALLEST_JACOBIAN:
+                                    total += (
+                                        displacement[i, j, max(k - 1, 0), c]
+                                        + displacement[i, j, min(k + 1, nz - 1), c]
+                                    )
+                                    displacement[i, j, k, c] = total / 6
+                            elif (
+                                _jacobian_at(rows, displacement.shape, spacing, i, j, k, True)
+                                < _SMALLEST_JACOBIAN
+                            ):
                                 found[count] = at
                                 count += 1
         tight = found[:count].copy()
 
 
 @kernel
-def _invert(field: Floats, spacing: Floats, out: Floats) -> None:
-    """Solve v + field(x + v) = 0 at each voxel, from the solution of the voxel before."""
-    nx, ny, nz, _ = field.shape
+def _invert(displacement: Floats, spacing: Floats, out: Floats) -> None:
+    """Solve v + displacement(x + v) = 0 at each voxel, from the solution of the voxel before."""
+    nx, ny, nz, _ = displacement.shape
     for i in prange(nx):
         shift = np.empty(LANES, np.float32)
         for j in range(ny):
-            x, y, z = -field[i, j, 0, 0], -field[i, j, 0, 1], -field[i, j, 0, 2]
+            x, y, z = -displacement[i, j, 0, 0], -displacement[i, j, 0, 1], -displacement[i, j, 0, 2]
             for k in range(nz):
                 rate, last = np.float32(1), np.float32(np.inf)
                 for _ in range(100):
                     at = np.float32(i) + x / spacing[0], np.float32(j) + y / spacing[1]
-                    interpolate(field, at[0], at[1], np.float32(k) + z / spacing[2], shift, 0)
+                    interpolate(displacement, at[0], at[1], np.float32(k) + z / spacing[2], shift, 0)
                     ex, ey, ez = x + shift[0], y + shift[1], z + shift[2]
                     error = ex * ex + ey * ey + ez * ez
                     if error < _INVERSE_TOLERANCE**2:

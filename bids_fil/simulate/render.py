@@ -22,15 +22,15 @@ def render(fractions: Volume, contrast: str, grid: Grid, rng: np.random.Generato
     """Average the intensities over each voxel of ``grid``, then add a smooth bias and Rician noise."""
     ideal = Volume(fractions.data @ np.array(CONTRASTS[contrast], np.float32), fractions.grid)
     signal = np.nan_to_num(resample(smooth(ideal, _POINT_SPREAD), grid).data)
-    bias = random_field(grid, 45.0, 1, rng).data[..., 0]
+    bias = smooth_random_field(grid, 45.0, 1, rng).data[..., 0]
     real, imaginary = rng.standard_normal((2, *grid.shape), np.float32) * np.float32(_NOISE)
     return Volume(np.hypot(signal * np.exp(_BIAS * bias) + real, imaginary) * np.float32(_BRIGHTNESS), grid)
 
 
-def random_field(grid: Grid, sigma: float, channels: int, rng: np.random.Generator) -> Volume:
+def smooth_random_field(grid: Grid, sigma: float, channels: int, rng: np.random.Generator) -> Volume:
     """Return Gaussian noise, smoothed by ``sigma`` mm, with unit variance."""
     coarse = grid.with_spacing(sigma / 2)
     margin = 5  # keeps the repeated edge of the smoothing out of the result
-    noise = rng.standard_normal((*(n + 2 * margin for n in coarse.shape), channels), np.float32)
-    field = smooth(Volume(noise, coarse), sigma).data[margin:-margin, margin:-margin, margin:-margin]
-    return resample(Volume((field - field.mean()) / field.std(), coarse), grid)
+    white = rng.standard_normal((*(n + 2 * margin for n in coarse.shape), channels), np.float32)
+    noise = smooth(Volume(white, coarse), sigma).data[margin:-margin, margin:-margin, margin:-margin]
+    return resample(Volume((noise - noise.mean()) / noise.std(), coarse), grid)

@@ -43,7 +43,22 @@ def view(*groups: Sequence[Tissue]) -> Floats:
     return np.array([[tissue in group for group in groups] for tissue in Tissue], np.float32)
 
 
-# The last channel of both views sums all classes: it is 1 where the scan has data, and 0 elsewhere.
+class BrainClass(IntEnum):
+    """A class that the patch model sees: a channel of `BRAIN_VIEW`, and of the tissue network's output."""
+
+    CORTEX = 0
+    CEREBELLUM = 1
+    DEEP_GREY = 2  # striatum and thalamus
+    WHITE = 3
+    VENTRICLE = 4
+    PALLIDUM = 5
+    OUTSIDE = 6
+
+
+BRAIN_CLASSES = len(BrainClass)
+SULCAL_FLUID = BRAIN_CLASSES  # the tissue network's further output: fluid that manual labels count as cortex
+HAS_DATA = -1  # both views' last channel sums all classes: it is 1 where the scan has data, and 0 elsewhere
+
 HEAD_VIEW = view(
     [T.CORTEX],
     [T.CEREBELLUM],
@@ -65,4 +80,3 @@ BRAIN_VIEW = view(
     OUTSIDE,
     list(T),
 )
-BRAIN_CLASSES = BRAIN_VIEW.shape[1] - 1

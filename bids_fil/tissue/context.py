@@ -7,6 +7,7 @@ the skull becomes cortex. The network sees no raw intensity, only its place betw
 from __future__ import annotations
 
 from collections.abc import Mapping
+from enum import IntEnum
 
 import numpy as np
 
@@ -14,14 +15,31 @@ from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.resample import sample, to_bytes
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
-from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, T, view
-from bids_fil.tissue.fit import FINAL_DOUBT, Fit, prior_at
+from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, SULCAL_FLUID, BrainClass, T, view
+from bids_fil.tissue.estimate import Fit
 from bids_fil.tissue.mixture import FRACTIONS, Mixture
 from bids_fil.tissue.observation import Observation
+from bids_fil.tissue.prior import FINAL_PRIOR_BLUR, prior_at
 from bids_fil.tissue.template import Template
 
-FEATURES = 2 * BRAIN_CLASSES + 10
-OUTPUTS = BRAIN_CLASSES + 1  # and the fluid in sulci that manual labels count as cortex
+
+class Feature(IntEnum):
+    """Columns of the network's input. Their order and scales are part of the models' format."""
+
+    POSTERIOR = 0  # the mixture's; this and the next have a column for each `BrainClass`
+    PRIOR = BRAIN_CLASSES
+    GREYNESS = 2 * BRAIN_CLASSES  # where the intensity lies from white to grey matter
+    WIDE_GREYNESS = GREYNESS + 1  # the same, with room for lesions
+    WETNESS = GREYNESS + 2  # from grey matter to fluid
+    DARKNESS = GREYNESS + 3  # from grey matter to black
+    REMOVED = GREYNESS + 4  # by skull stripping
+    FLUID_CONTRAST = GREYNESS + 5  # this and the rest describe the whole scan
+    NOISE = GREYNESS + 6
+    BLUR = GREYNESS + 7  # a column for each axis
+
+
+FEATURES = Feature.BLUR + 3
+OUTPUTS = SULCAL_FLUID + 1
 _NEAR = 0.08  # of the blurred template: up to about 7 mm outside the brain
 _CHUNK = 1 << 14
 _CLASSES = BRAIN_VIEW[:, :BRAIN_CLASSES]
@@ -31,31 +49,31 @@ def network_from(arrays: Mapping[str, Array]) -> Network:
     return Network.from_arrays(arrays, "network", FEATURES, OUTPUTS)
 
 
-def classify_in_context(network: Network, seen: Observation, template: Template, fit: Fit) -> Array:
-    """Return each observed voxel's shares of the network's `OUTPUTS`, as uint8 in 255ths."""
+def classify_in_context(network: Network, observation: Observation, template: Template, fit: Fit) -> Array:
+    """Return each observed voxel's fractions of the network's `OUTPUTS`, as uint8 in 255ths."""
     inverse = fit.warp.inverse()
     brain = Volume(template.wide.data @ view(BRAIN)[:, 0], template.wide.grid)
-    near = np.flatnonzero(sample(brain, inverse(seen.points)) > _NEAR)
-    inside = seen.only(near)
+    near = np.flatnonzero(sample(brain, inverse(observation.points)) > _NEAR)
+    inside = observation.only(near)
     values = fit.corrected(inside.values, inside.points)
 
     def features(rows: slice) -> Floats:
-        prior = prior_at(inside, rows, template, inverse, FINAL_DOUBT)
-        return describe(values[rows], prior, fit.mixture, seen.trust, seen.blurs)
+        prior = prior_at(inside, rows, template, inverse, FINAL_PRIOR_BLUR)
+        return describe(values[rows], prior, fit.mixture, observation.tempering, observation.blurs)
 
-    out = np.zeros((len(seen.voxels), OUTPUTS), np.uint8)
-    out[:, BRAIN_CLASSES - 1] = 255
+    out = np.zeros((len(observation.voxels), OUTPUTS), np.uint8)
+    out[:, BrainClass.OUTSIDE] = 255
     logits = network(Nodes.of(inside.to_volume(np.ones(len(near), bool)).data), features)
     for start in range(0, len(near), _CHUNK):
         out[near[start : start + _CHUNK]] = to_bytes(softmax(logits[start : start + _CHUNK]))
     return out
 
 
-def describe(values: Floats, prior: Floats, mixture: Mixture, trust: Array, blurs: Array) -> Floats:
+def describe(values: Floats, prior: Floats, mixture: Mixture, tempering: Array, blurs: Array) -> Floats:
     """Return a row of features for each voxel. The arguments are those of `Observation` and `Mixture`."""
     white, grey, fluid = mixture.means[[T.WHITE, T.CORTEX, T.VENTRICLE]]
     noise = mixture.variances[T.WHITE]
-    precision, contrast = trust**2 / noise, grey - white
+    precision, contrast = tempering**2 / noise, grey - white
     missing = np.isnan(values)
     removed = np.asarray(missing.all(axis=1))
     missing[removed] = False
@@ -69,16 +87,16 @@ def describe(values: Floats, prior: Floats, mixture: Mixture, trust: Array, blur
 
     greyness, signal = along(white, contrast, 0 * noise), precision @ contrast**2 + 1e-6
     out = np.empty((len(values), FEATURES), np.float32)
-    out[:, :BRAIN_CLASSES] = mixture.expect(values, prior, FRACTIONS @ _CLASSES, trust)
-    out[:, BRAIN_CLASSES:-10] = prior @ _CLASSES
-    out[:, -10] = greyness.clip(-0.7, 1.7) - 0.5
-    out[:, -9] = np.tanh(greyness / 4)
-    out[:, -8] = along(grey, fluid - grey, contrast**2 / 4).clip(-0.7, 1.5)
-    out[:, -7] = along(grey, -grey, noise).clip(-1, 1)
-    out[:, -6] = removed
-    out[:, -5] = np.tanh(precision @ (contrast * (fluid - white)) / signal / 4 - 0.5)
-    out[:, -4] = min(2 / np.sqrt(trust / noise @ contrast**2 + 1e-6), 2)
-    out[:, -3:] = np.minimum(precision * contrast**2 @ blurs / signal, 3) / 2
+    out[:, Feature.POSTERIOR : Feature.PRIOR] = mixture.expect(values, prior, FRACTIONS @ _CLASSES, tempering)
+    out[:, Feature.PRIOR : Feature.GREYNESS] = prior @ _CLASSES
+    out[:, Feature.GREYNESS] = greyness.clip(-0.7, 1.7) - 0.5
+    out[:, Feature.WIDE_GREYNESS] = np.tanh(greyness / 4)
+    out[:, Feature.WETNESS] = along(grey, fluid - grey, contrast**2 / 4).clip(-0.7, 1.5)
+    out[:, Feature.DARKNESS] = along(grey, -grey, noise).clip(-1, 1)
+    out[:, Feature.REMOVED] = removed
+    out[:, Feature.FLUID_CONTRAST] = np.tanh(precision @ (contrast * (fluid - white)) / signal / 4 - 0.5)
+    out[:, Feature.NOISE] = min(2 / np.sqrt(tempering / noise @ contrast**2 + 1e-6), 2)
+    out[:, Feature.BLUR :] = np.minimum(precision * contrast**2 @ blurs / signal, 3) / 2
     return out
 
 

@@ -36,7 +36,7 @@ class Intensities:
         return sample(Volume(self.blank, self.volume.grid), points)
 
 
-def normalise(scan: Volume) -> Intensities:
+def rescale(scan: Volume) -> Intensities:
     """Shift and scale by robust statistics, so that the result does not depend on the units."""
     scan = _without_pinholes(scan)
     blank = np.isnan(scan.data)

@@ -17,7 +17,7 @@ from bids_fil.image.grid import Array, Floats
 from bids_fil.tissue.classes import GREY, WHITE, T, Tissue
 
 _BLOCK = 256
-_BLEND_SHARES = (1 / 3, 2 / 3)
+_BLEND_FRACTIONS = (1 / 3, 2 / 3)
 _BLEND_WEIGHT = 1.0
 _LESION_WEIGHT = 0.01
 _MENINGES = 0.05  # of the class CSF; with more, that material takes over cortex or skull
@@ -45,14 +45,14 @@ _BORDERS = (
     (T.STEM, T.CSF),
 )
 _BLENDS = [
-    *((a, b, share) for a, b in _BORDERS for share in _BLEND_SHARES),
+    *((a, b, fraction) for a, b in _BORDERS for fraction in _BLEND_FRACTIONS),
     # In T2w a trace of fluid is as bright as the whole step from white to grey matter.
     *((grey, T.CSF, 0.87) for grey in (T.CORTEX, T.CEREBELLUM)),
 ]
 _ALWAYS = len(Tissue)  # stands for a prior of one
 _LESION = len(_PURE) + len(_BLENDS)
 
-# For each component: the classes whose priors it multiplies, its class fractions, and its materials' shares.
+# For each component: the classes whose priors it multiplies, its class fractions, and those of its materials.
 _PRIORS = np.array([*((t, _ALWAYS) for t, _ in _PURE), *((a, b) for a, b, _ in _BLENDS), (T.WHITE, _ALWAYS)])
 _CLASS, _MATERIAL = np.eye(len(Tissue)), np.eye(MATERIALS)
 FRACTIONS = np.array(
@@ -63,7 +63,7 @@ FRACTIONS = np.array(
     ],
     np.float32,
 )
-_SHARES = np.array(
+_MATERIAL_FRACTIONS = np.array(
     [
         *(_MATERIAL[m] for _, m in _PURE),
         *(s * _MATERIAL[a] + (1 - s) * _MATERIAL[min(b, T.VENTRICLE)] for a, b, s in _BLENDS),
@@ -73,7 +73,7 @@ _SHARES = np.array(
 # Components of grey and white matter alone, which are even enough to show the bias field.
 PARENCHYMA = (FRACTIONS[:, [*GREY, *WHITE]].sum(axis=1) > 0.99) & (np.arange(len(FRACTIONS)) != _LESION)
 # Components with no say in the materials. Fluid is measured in the ventricles: little is pure in sulci.
-_BYSTANDERS = (FRACTIONS[:, T.CSF] > 0) & (_SHARES[:, T.VENTRICLE] > 0) | (
+_NOT_FITTED = (FRACTIONS[:, T.CSF] > 0) & (_MATERIAL_FRACTIONS[:, T.VENTRICLE] > 0) | (
     np.arange(len(FRACTIONS)) == _LESION
 )
 
@@ -116,34 +116,34 @@ class Mixture:
 
     @property
     def component_means(self) -> Array:
-        return _SHARES @ self.means
+        return _MATERIAL_FRACTIONS @ self.means
 
     @property
     def component_variances(self) -> Array:
-        spread = _SHARES @ self.variances
+        spread = _MATERIAL_FRACTIONS @ self.variances
         for row, (a, b, _) in enumerate(_BLENDS, len(_PURE)):
             gap = self.means[a] - self.means[min(b, T.VENTRICLE)]
-            spread[row] += (gap / (len(_BLEND_SHARES) + 1)) ** 2 / 12
+            spread[row] += (gap / (len(_BLEND_FRACTIONS) + 1)) ** 2 / 12
         spread[_LESION] += ((self.means[T.VENTRICLE] - self.means[T.WHITE]) / 3) ** 2
         return spread
 
-    def expect(self, values: Floats, prior: Floats, table: Array, trust: Array) -> Floats:
+    def expect(self, values: Floats, prior: Floats, table: Array, tempering: Array) -> Floats:
         """Return the posterior mean, at each voxel, of a table with a row for each component.
 
         ``values`` is (n, channels) with NaN for missing data, and ``prior`` is (n, classes).
-        ``trust`` is the power to which each channel's likelihood is raised.
+        ``tempering`` is the power to which each channel's likelihood is raised.
         """
         out = np.empty((len(values), table.shape[1]), np.float32)
-        _expect(values, prior, _PRIORS, self._terms(trust), np.ascontiguousarray(table, np.float32), out)
+        _expect(values, prior, _PRIORS, self._terms(tempering), np.ascontiguousarray(table, np.float32), out)
         return out
 
-    def update(self, values: Floats, prior: Floats, trust: Array, tie: float) -> Mixture:
+    def update(self, values: Floats, prior: Floats, tempering: Array, tie: float) -> Mixture:
         """One EM step. ``tie`` pulls deep materials to what they resemble; their own data weigh 1."""
         sums = np.zeros(((len(values) + _BLOCK - 1) // _BLOCK, 3, len(_PRIORS), values.shape[1]), np.float32)
-        _moments(values, prior, _PRIORS, self._terms(trust), sums)
+        _moments(values, prior, _PRIORS, self._terms(tempering), sums)
         count, first, second = sums.sum(axis=0, dtype=np.float64)
         counted = count[: len(_PURE)].sum(axis=1)
-        count[_BYSTANDERS] = first[_BYSTANDERS] = second[_BYSTANDERS] = 0
+        count[_NOT_FITTED] = first[_NOT_FITTED] = second[_NOT_FITTED] = 0
         precision = 1 / self.component_variances
         means = np.column_stack(
             [
@@ -154,20 +154,27 @@ class Mixture:
             ]
         )
         pure = slice(len(_PURE))
-        centre = _SHARES[pure] @ means
-        scatter = _SHARES[pure].T @ (second[pure] - 2 * centre * first[pure] + centre**2 * count[pure])
-        size = _SHARES[pure].T @ count[pure]
+        centre = _MATERIAL_FRACTIONS[pure] @ means
+        scatter = _MATERIAL_FRACTIONS[pure].T @ (
+            second[pure] - 2 * centre * first[pure] + centre**2 * count[pure]
+        )
+        size = _MATERIAL_FRACTIONS[pure].T @ count[pure]
         # Grey matter shares one spread, as does white, so that no small class turns into a catch-all.
         for group in [list(GREY), list(WHITE)]:
             scatter[group], size[group] = scatter[group].sum(axis=0), size[group].sum(axis=0)
         variances = np.maximum((scatter + 5 * self.variances) / (size + 5), _SMALLEST_VARIANCE)
         return Mixture(means, _bounded(variances, means), class_weights(counted + 20))
 
-    def _terms(self, trust: Array) -> Floats:
+    def _terms(self, tempering: Array) -> Floats:
         """(components, channels, 4): mean, factor of the squared distance, log height, and weight."""
         variances = self.component_variances
         weights = np.concatenate([self.weights, np.full(len(_BLENDS), _BLEND_WEIGHT), [_LESION_WEIGHT]])
-        terms = self.component_means, -trust / variances / 2, -trust * np.log(variances) / 2, weights[:, None]
+        terms = (
+            self.component_means,
+            -tempering / variances / 2,
+            -tempering * np.log(variances) / 2,
+            weights[:, None],
+        )
         return np.stack(np.broadcast_arrays(*terms), axis=-1).astype(np.float32, order="C")
 
 
@@ -196,8 +203,8 @@ def _bounded(variances: Array, means: Array) -> Array:
 
 def _solve_means(weight: Array, weighted_sum: Array, old: Array, tie: float) -> Array:
     """Weighted least squares for the materials' means, from those of the components."""
-    normal = _SHARES.T @ (_SHARES * weight[:, None]) + np.eye(MATERIALS)
-    target = _SHARES.T @ weighted_sum + old
+    normal = _MATERIAL_FRACTIONS.T @ (_MATERIAL_FRACTIONS * weight[:, None]) + np.eye(MATERIALS)
+    target = _MATERIAL_FRACTIONS.T @ weighted_sum + old
     for material, white in _RESEMBLES.items():
         strength = tie * normal[material, material]
         normal[material] += strength * (_MATERIAL[material] - white * _MATERIAL[T.WHITE])
@@ -245,17 +252,17 @@ def _responsibilities(
 def _expect(values: Floats, prior: Floats, classes: Array, terms: Floats, table: Floats, out: Floats) -> None:
     for block in prange((len(values) + _BLOCK - 1) // _BLOCK):
         start = np.int64(block) * _BLOCK
-        shares, _, _ = _responsibilities(
+        responsibilities, _, _ = _responsibilities(
             values[start : start + _BLOCK], prior[start : start + _BLOCK], classes, terms
         )
-        total = np.empty(shares.shape[1], np.float32)
+        total = np.empty(responsibilities.shape[1], np.float32)
         for column in range(table.shape[1]):
             total[:] = 0
             for j in range(len(table)):
                 entry = table[j, column]
                 if entry != 0:
                     for i in range(len(total)):
-                        total[i] += entry * shares[j, i]
+                        total[i] += entry * responsibilities[j, i]
             for i in range(len(total)):
                 out[start + i, column] = total[i]
 
@@ -264,12 +271,12 @@ def _expect(values: Floats, prior: Floats, classes: Array, terms: Floats, table:
 def _moments(values: Floats, prior: Floats, classes: Array, terms: Floats, out: Floats) -> None:
     for block in prange(len(out)):
         rows = slice(np.int64(block) * _BLOCK, (np.int64(block) + 1) * _BLOCK)
-        shares, data, present = _responsibilities(values[rows], prior[rows], classes, terms)
+        responsibilities, data, present = _responsibilities(values[rows], prior[rows], classes, terms)
         for j in range(len(classes)):
             for c in range(len(data)):
                 count = first = second = np.float32(0)
                 for i in range(data.shape[1]):
-                    count += shares[j, i] * present[c, i]
-                    first += shares[j, i] * data[c, i]
-                    second += shares[j, i] * data[c, i] * data[c, i]
+                    count += responsibilities[j, i] * present[c, i]
+                    first += responsibilities[j, i] * data[c, i]
+                    second += responsibilities[j, i] * data[c, i] * data[c, i]
                 out[block, 0, j, c], out[block, 1, j, c], out[block, 2, j, c] = count, first, second

@@ -35,8 +35,8 @@ class Observation:
         return grid_points(self.grid, self.voxels)
 
     @property
-    def trust(self) -> Array:
-        return trust_of(self.blurs)
+    def tempering(self) -> Array:
+        return tempering_of(self.blurs)
 
     def only(self, rows: Array) -> Observation:
         return replace(self, voxels=self.voxels[rows], values=self.values[rows], removed=self.removed[rows])
@@ -64,7 +64,7 @@ class Observation:
         return Volume(dense.reshape(*self.grid.shape, *rows.shape[1:]), self.grid)
 
 
-def trust_of(blurs: Array) -> Array:
+def tempering_of(blurs: Array) -> Array:
     """A thick voxel is seen by several working voxels, but must not outvote a sharper channel in each."""
     width = np.sqrt(1 + 4 * blurs**2).prod(axis=1)
     return width.min() / width

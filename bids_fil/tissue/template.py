@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume
-from bids_fil.image.resample import grid_points, halve, sample
+from bids_fil.image.resample import halve
 from bids_fil.image.smooth import smooth
 from bids_fil.network.network import Network
-from bids_fil.register.warp import Warp
-from bids_fil.tissue.classes import INTRACRANIAL, OUTSIDE, T, Tissue, view
+from bids_fil.tissue.classes import INTRACRANIAL, Tissue, view
 
 # 1 mm, symmetric about x = 0, with its origin at the brain's centre of mass.
 GRID = Grid(
     (176, 216, 192), np.array([[1, 0, 0, -87.5], [0, 1, 0, -103.5], [0, 0, 1, -103.5], [0, 0, 0, 1.0]])
 )
 SCALE = 255  # a probability of one
-_CHUNK = 1 << 16
-# Classes that one contrast hardly tells apart. Scans decide their sum, and the old template their shares.
-_SHARED_OUT = (OUTSIDE, (T.WHITE, T.STEM, T.STRIATUM, T.THALAMUS, T.PALLIDUM))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,48 +75,12 @@ class Template:
         """Falls from 1 inside the cranium through 0.5 at its wall to 0 far from it."""
         return Volume((self.wide.data @ view(INTRACRANIAL))[..., 0], self.wide.grid)
 
-    def seen_as(self, matrix: Floats, spacing: int) -> Volume:
+    def view_at(self, matrix: Floats, spacing: int) -> Volume:
         """Return a view of the classes at 2, 4 or 8 mm."""
         key = (matrix.tobytes(), spacing)
         if key not in self._views:
             if spacing == 2:
                 self._views[key] = Volume(self.coarse.data @ matrix, self.coarse.grid)
             else:
-                self._views[key] = halve(self.seen_as(matrix, spacing // 2))
+                self._views[key] = halve(self.view_at(matrix, spacing // 2))
         return self._views[key]
-
-
-def average(
-    subjects: Iterable[tuple[Volume, Warp]], old: Template | None = None, worth: float = 0
-) -> Template:
-    """Average class fractions through their warps, and with their mirror images.
-
-    A subject's fractions sum to its weight. The ``old`` template counts as ``worth`` subjects, and
-    fills in where none has data. The result is moved to the subjects' mean shape and size.
-    """
-    points = grid_points(GRID)
-    total = np.zeros((len(points), len(Tissue)), np.float32)
-    coarse = GRID.with_spacing(4.0)
-    drifts, sizes = [], []
-    for fractions, warp in subjects:
-        for start in range(0, len(points), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            total[rows] += sample(fractions, warp(points[rows]))
-        drifts.append(warp.on_grid(coarse).field.data)
-        sizes.append(np.cbrt(np.linalg.det(warp.after)))
-    if old is not None:
-        known = old.data.reshape(total.shape)
-        for group in map(list, _SHARED_OUT):
-            shares = known[:, group] + np.eye(len(group), dtype=np.float32)[0] / 2
-            total[:, group] = shares * (total[:, group].sum(axis=1) / shares.sum(axis=1))[:, None]
-        total += known * np.float32(worth / SCALE)
-    summed = total.reshape(*GRID.shape, -1)
-    summed = summed + summed[::-1]
-    drift = np.mean(drifts, axis=0)
-    drift = (drift + drift[::-1] * np.array([-1, 1, 1, 1], np.float32)) / 2
-    back = Warp(Volume(drift, coarse), np.eye(4), np.diag([np.mean(sizes)] * 3 + [1])).inverse()
-    centred = sample(Volume(summed, GRID), back(points)).reshape(summed.shape)
-    centred[..., Tissue.AIR] += 1e-6
-    centred *= SCALE / centred.sum(axis=-1, keepdims=True)
-    left = np.rint(centred[: GRID.shape[0] // 2]).astype(np.uint8)
-    return Template(np.concatenate([left, left[::-1]]))

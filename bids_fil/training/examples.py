@@ -28,23 +28,23 @@ class Example:
         return [read_scan(source) for source in self.scans]
 
     def read_labels(self, lookup: LookupTable) -> Volume:
-        """Return the label map in the model's numbers: a scored region's position from 1, and else 0."""
+        """Return the label map in label ids: a scored region's place in the table, from 1, and else 0."""
         assert self.labels is not None
         label_map = read_label_map(self.labels, like=read_scan(self.scans[0]))
         lookup.check_values(label_map.volume.data, label_map.name)
-        positions = to_positions(label_map.volume.data, lookup)
-        if not positions.any():
+        label_ids = to_label_ids(label_map.volume.data, lookup)
+        if not label_ids.any():
             raise InputError(
                 f"{label_map.name}: holds none of the lookup table's regions. Label it, or remove it."
             )
-        return Volume(positions, label_map.grid)
+        return Volume(label_ids, label_map.grid)
 
 
-def to_positions(values: Array, lookup: LookupTable) -> Array:
-    numbers = np.array([0, *(region.index for region in lookup.scored)])
-    order = np.argsort(numbers).astype(np.uint16)
-    found = order[np.searchsorted(numbers[order], values).clip(max=len(numbers) - 1)]
-    return np.where(numbers[found] == values, found, np.uint16(0))
+def to_label_ids(values: Array, lookup: LookupTable) -> Array:
+    indices = np.array([0, *(region.index for region in lookup.scored)])
+    order = np.argsort(indices).astype(np.uint16)
+    found = order[np.searchsorted(indices[order], values).clip(max=len(indices) - 1)]
+    return np.where(indices[found] == values, found, np.uint16(0))
 
 
 def split_by_person(

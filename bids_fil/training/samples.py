@@ -36,6 +36,7 @@ class Samples:
     """Reads a few planes of every scan at a time, so that memory does not depend on their number."""
 
     def __init__(self, scans: Sequence[Warped], mirror: Array | None, settings: TrainingSettings) -> None:
+        """Each shift has the Gaussian weight of Yan et al.'s Section 2.2.4."""
         self.scans, self.mirror = scans, mirror
         self.sides = 1 if mirror is None else 2
         self.reach = int(settings.shift_radius)

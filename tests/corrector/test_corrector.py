@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bids_fil.corrector.corrector import TISSUES, Candidates, Guess, train_corrector
-from bids_fil.image.probabilities import CANDIDATES, CERTAIN, SparseLabels
+from bids_fil.corrector.candidates import TISSUES, Candidates, CorrectorInput
+from bids_fil.corrector.train import train_corrector
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
 from tests import corrector_scene
 from tests.corrector_scene import GRID
 from tests.numerics import dense_from
@@ -16,13 +17,13 @@ def scene(seed):
     return corrector_scene.scene(seed, TISSUES, axis=1)  # left and right are swapped at random in training
 
 
-def dense(guess):
-    return dense_from(guess.labels, guess.probability, len(MIRROR))
+def dense(probabilities):
+    return dense_from(probabilities.labels, probabilities.probability, len(MIRROR))
 
 
 def train(steps):
-    tissue, guess, truth = scene(0)
-    cases = [(Guess(tissue.data, guess.labels, guess.probability), truth)]
+    tissue, probabilities, truth = scene(0)
+    cases = [(CorrectorInput(tissue.data, probabilities.labels, probabilities.probability), truth)]
     return train_corrector(cases, MIRROR, steps, 0, lambda done: None)
 
 
@@ -32,22 +33,25 @@ def corrector():
 
 
 def test_a_candidate_is_described_by_its_tissue_its_profile_and_its_rivals():
-    tissue, guess, _ = scene(0)
+    tissue, probabilities, _ = scene(0)
     profiles = np.random.default_rng(0).dirichlet([3] * TISSUES, len(MIRROR)).astype(np.float32)
-    candidates = Candidates(Guess(tissue.data, guess.labels, guess.probability))
+    candidates = Candidates(CorrectorInput(tissue.data, probabilities.labels, probabilities.probability))
     features = candidates.describe(profiles, slice(None))
-    shares, probability = tissue.data.reshape(-1, TISSUES) / 127.5, dense(guess).reshape(-1, len(MIRROR))
-    for row, place, label in list(zip(features, candidates.places, candidates.nodes.names, strict=True))[
+    fractions, probability = (
+        tissue.data.reshape(-1, TISSUES) / 127.5,
+        dense(probabilities).reshape(-1, len(MIRROR)),
+    )
+    for row, place, label in list(zip(features, candidates.places, candidates.nodes.label_ids, strict=True))[
         ::37
     ]:
-        seen, rivals = shares[place // CANDIDATES], probability[place // CANDIDATES].copy()
+        here, rivals = fractions[place // CANDIDATES], probability[place // CANDIDATES].copy()
         own, rivals[label] = rivals[label], 0
         theirs = rivals @ profiles / rivals.sum()
         alike = rivals @ (np.minimum(profiles, profiles[label]).sum(axis=1) > 0.6)
         odds = [1, 2 * own, np.log(own / rivals.max()) / 3]
         among_alike = [2 * own / (own + alike) - 1, 2 * alike, np.log(own / (alike + 0.002)) / 3]
-        fits = [seen @ profiles[label], seen @ theirs]
-        assert_allclose(row, [*seen, *profiles[label], *theirs, *odds, *among_alike, *fits], atol=1e-4)
+        fits = [here @ profiles[label], here @ theirs]
+        assert_allclose(row, [*here, *profiles[label], *theirs, *odds, *among_alike, *fits], atol=1e-4)
 
 
 def test_a_label_and_its_mirror_share_the_profile_of_the_tissue_that_they_lie_on(corrector):
@@ -56,43 +60,48 @@ def test_a_label_and_its_mirror_share_the_profile_of_the_tissue_that_they_lie_on
 
 
 def test_an_untrained_corrector_keeps_the_probabilities():
-    tissue, guess, _ = scene(1)
-    before = dense(guess)
-    train(0).correct(tissue, guess)
-    assert_allclose(dense(guess), before, atol=0.011)
+    tissue, probabilities, _ = scene(1)
+    before = dense(probabilities)
+    train(0).correct(tissue, probabilities)
+    assert_allclose(dense(probabilities), before, atol=0.011)
 
 
 def test_a_systematic_error_is_corrected_in_an_unseen_scan(corrector):
-    tissue, guess, truth = scene(1)
-    errors = (guess.labels[..., 0] != truth).sum()
-    corrector.correct(tissue, guess)
-    assert (guess.labels[..., 0] != truth).sum() < 0.4 * errors
-    assert (np.diff(guess.probability.astype(int)) <= 0).all()
-    assert_allclose(guess.probability.sum(axis=-1) / CERTAIN, 1, atol=0.011)
+    tissue, probabilities, truth = scene(1)
+    errors = (probabilities.labels[..., 0] != truth).sum()
+    corrector.correct(tissue, probabilities)
+    assert (probabilities.labels[..., 0] != truth).sum() < 0.4 * errors
+    assert (np.diff(probabilities.probability.astype(int)) <= 0).all()
+    assert_allclose(probabilities.probability.sum(axis=-1) / CERTAIN, 1, atol=0.011)
 
 
 def test_voxels_that_are_sure_or_without_data_are_left_alone(corrector):
-    tissue, guess, _ = scene(1)
+    tissue, probabilities, _ = scene(1)
     tissue.data[:5] = 0
-    guess.probability[-5:] = np.eye(CANDIDATES)[0] * CERTAIN
-    before = copy.deepcopy(guess)
-    corrector.correct(tissue, guess)
-    changed = (guess.probability != before.probability).any(axis=(1, 2, 3))
+    probabilities.probability[-5:] = np.eye(CANDIDATES)[0] * CERTAIN
+    before = copy.deepcopy(probabilities)
+    corrector.correct(tissue, probabilities)
+    changed = (probabilities.probability != before.probability).any(axis=(1, 2, 3))
     assert_array_equal(np.flatnonzero(changed), np.arange(5, GRID.shape[0] - 5))
 
 
 def test_nothing_uncertain_is_no_error_in_labelling_or_in_training(corrector):
-    guess, tissue = SparseLabels.background(GRID), scene(1)[0]
-    cases = [(Guess(tissue.data, guess.labels, guess.probability), guess.labels[..., 0])]
+    probabilities, tissue = LabelProbabilities.background(GRID), scene(1)[0]
+    cases = [
+        (
+            CorrectorInput(tissue.data, probabilities.labels, probabilities.probability),
+            probabilities.labels[..., 0],
+        )
+    ]
     idle = train_corrector(cases, MIRROR, 3, 0, lambda done: None)
     assert not idle.network.head.any()
-    corrector.correct(tissue, guess)
-    assert_array_equal(guess.probability[..., 0], CERTAIN)
+    corrector.correct(tissue, probabilities)
+    assert_array_equal(probabilities.probability[..., 0], CERTAIN)
 
 
 def test_a_label_and_its_mirror_are_corrected_alike(corrector):
-    tissue, guess, _ = scene(1)
-    swapped = SparseLabels(MIRROR[guess.labels], guess.probability.copy(), GRID)
-    corrector.correct(tissue, guess)
+    tissue, probabilities, _ = scene(1)
+    swapped = LabelProbabilities(MIRROR[probabilities.labels], probabilities.probability.copy(), GRID)
+    corrector.correct(tissue, probabilities)
     corrector.correct(tissue, swapped)
-    assert_allclose(dense(swapped)[..., MIRROR], dense(guess), atol=1e-4)
+    assert_allclose(dense(swapped)[..., MIRROR], dense(probabilities), atol=1e-4)

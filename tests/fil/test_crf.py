@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import block_diag
 
-from bids_fil.fil.crf import conditional_prior
+from bids_fil.fil.crf import conditional_prior, second_moment
 
 
 @pytest.mark.parametrize(("rank", "neighbours"), [(1, 1), (3, 14), (3, 0)])
@@ -30,3 +31,11 @@ def test_many_subjects_reveal_how_a_patch_follows_its_neighbours():
     coupling, precision = conditional_prior(joint.T @ joint, 2, len(joint), None, 1.0)
     assert_allclose(coupling, truth, atol=0.03)
     assert_allclose(precision, np.diag([4, 1]), atol=0.15)
+
+
+def test_the_second_moment_adds_the_covariances_to_the_products_of_the_means():
+    rng = np.random.default_rng(0)
+    means, weights = rng.standard_normal((6, 5)), rng.random(6)
+    own, other = np.array([[2, 0.5], [0.5, 1]]), np.diag([0.3, 0.2, 0.1])
+    expected = sum(w * (np.outer(x, x) + block_diag(own, other)) for w, x in zip(weights, means, strict=True))
+    assert_allclose(second_moment(means, [weights.sum() * own, weights.sum() * other], weights), expected)

@@ -29,10 +29,12 @@ def paint(volume, bases, encoder, latents, mirror):
     """Write softmax(Wz + mean) into each patch's box; the second side's into the mirror image."""
     layout = encoder.layout
     for box, (classes, basis), sides in zip(boxes(layout), read_bases(bases, encoder), latents, strict=True):
-        for view, names, z in zip([volume, volume[::-1]], [classes, mirror[classes]], sides, strict=False):
-            shares = softmax(np.tensordot([*z[: len(basis) - 1], 1], basis, 1), axis=0)
+        for view, label_ids, z in zip(
+            [volume, volume[::-1]], [classes, mirror[classes]], sides, strict=False
+        ):
+            probabilities = softmax(np.tensordot([*z[: len(basis) - 1], 1], basis, 1), axis=0)
             view[box] = 0
-            view[box][..., names] = shares.T.reshape(*[layout.size] * 3, -1)
+            view[box][..., label_ids] = probabilities.T.reshape(*[layout.size] * 3, -1)
 
 
 def test_reconstruction_replaces_the_classes_within_patches_and_nothing_else(model, latents):

@@ -1,12 +1,10 @@
-from itertools import compress
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.special import softmax
 
 from bids_fil.fil import encode as module
-from bids_fil.fil.encode import draw_latents, encode
+from bids_fil.fil.encode import encode
 from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT
 from tests.patch_models import boxes, prior_means, random_layout, random_model, random_tissue, read_bases
 
@@ -56,18 +54,3 @@ def test_without_data_the_latents_stay_at_their_prior():
     tissue = random_tissue(encoder.layout.shape)
     tissue[..., :-1] = 0
     assert_array_equal(encode(encoder, tissue), 0)
-
-
-def test_drawn_latents_scatter_around_their_prior_means_by_the_temperature():
-    encoder, rng = random_model(random_layout(2, False)).encoder, np.random.default_rng(0)
-    last = encoder.layout.cells.sum(axis=1) % 2 == 1  # drawn after all their neighbours
-    gaps, means = [], []
-    for _ in range(60):
-        own = [
-            rows[:, :rank] for rows, rank in zip(draw_latents(encoder, 0.5, rng), encoder.ranks, strict=True)
-        ]
-        for latents, mean in compress(zip(own, prior_means(encoder, own), strict=True), last):
-            gaps.extend((latents - mean).ravel())
-            means.extend(mean.ravel())
-    assert np.std(gaps) == pytest.approx(0.5, rel=0.07)
-    assert abs(np.corrcoef(gaps, means)[0, 1]) < 0.1

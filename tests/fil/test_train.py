@@ -11,10 +11,11 @@ from scipy.linalg import block_diag
 from bids_fil.fil import train
 from bids_fil.fil.crf import conditional_prior
 from bids_fil.fil.decode import decode
+from bids_fil.fil.em import Pair, em_iteration
 from bids_fil.fil.encode import encode
 from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT, UNLABELLED, Layout, Slab
 from bids_fil.fil.patches import BASIS_STEP
-from bids_fil.fil.train import Hyperparameters, Trainer, em_round
+from bids_fil.fil.train import Hyperparameters, Trainer
 from tests.numerics import centred, positions
 from tests.patch_models import boxes, neighbours_latents, prior_means, read_bases
 
@@ -41,7 +42,11 @@ class Heads:
     def __init__(self, count, mirrored=True):
         heads = [head(seed) for seed in range(count)]
         if mirrored:
-            heads = [side for t, names in heads for side in [(t, names), (t[::-1], MIRROR[names[::-1]])]]
+            heads = [
+                side
+                for t, label_ids in heads
+                for side in [(t, label_ids), (t[::-1], MIRROR[label_ids[::-1]])]
+            ]
         self.tissue, self.labels = map(np.array, zip(*heads, strict=True))
         self.mirrored, self.weights = mirrored, np.ones(len(heads), np.float32)
         self.labelled, self.unshifted = np.ones((2, len(heads)), bool)
@@ -62,7 +67,7 @@ def fit(*args, **kwargs):
     return trainer, trainer.train(3, lambda done: None)
 
 
-def random_field(layout, patches, index, weights):
+def crf_prior(layout, patches, index, weights):
     """Return the prior means and precision of a patch, from its neighbours as they are now."""
     own, around = patches[index].latents, neighbours_latents(layout, [p.latents for p in patches], index)
     joint = np.hstack([own, around]).astype(float)
@@ -165,16 +170,16 @@ def test_a_sweep_runs_em_on_red_then_black_patches_under_their_neighbours_prior(
     trainer, visited = new_trainer(Heads(8)), []
     trainer.data.weights[:] = np.linspace(0.3, 1, 8).repeat(2)
 
-    def checked_round(patch, data, samples, weights, means, precision):
+    def checked_iteration(patch, data, samples, weights, prior):
         index = [other is patch for other in trainer.patches].index(True)
         if index not in visited:
             visited.append(index)
-            expected = random_field(trainer.layout, trainer.patches, index, trainer.data.weights)
-            assert_allclose(means, expected[0], atol=1e-4)
-            assert_allclose(precision, expected[1], atol=1e-4)
-        em_round(patch, data, samples, weights, means, precision)
+            expected = crf_prior(trainer.layout, trainer.patches, index, trainer.data.weights)
+            assert_allclose(prior.means, expected[0], atol=1e-4)
+            assert_allclose(prior.precision, expected[1], atol=1e-4)
+        em_iteration(patch, data, samples, weights, prior)
 
-    monkeypatch.setattr(train, "em_round", checked_round)
+    monkeypatch.setattr(train, "em_iteration", checked_iteration)
     model = trainer.train(1, lambda done: None)
 
     assert set(visited) >= set(np.flatnonzero(model.encoder.ranks))
@@ -188,9 +193,8 @@ def test_pruning_drops_an_idle_latent_and_keeps_the_logits(trainer):
     mix = np.eye(rank + 1) + 0.2 * np.random.default_rng(0).standard_normal((rank + 1, rank + 1))
     patch.latents = np.pad(patch.latents, [(0, 0), (0, 1)]) @ mix
     patch.covariance = mix.T @ block_diag(patch.covariance, 30) @ mix
-    patch.bases = [
-        block_diag(np.linalg.inv(mix), 1) @ np.insert(basis, rank, 1, axis=0) for basis in patch.bases
-    ]
+    unmix = block_diag(np.linalg.inv(mix), 1)
+    patch.bases = Pair(*(unmix @ np.insert(basis, rank, 1, axis=0) for basis in patch.bases))
 
     trainer.prune()
 
@@ -210,14 +214,14 @@ def test_packing_keeps_the_logits_and_the_random_field(trainer):
     for index, (_, basis) in enumerate(read_bases(encoder.tissue, encoder)):
         before, after, rank = old[index], trainer.patches[index], len(basis) - 1
         assert_allclose(logits(after), logits(before), atol=1e-3)
-        assert_allclose(basis.reshape(rank + 1, -1), after.bases[0], atol=0.51 * BASIS_STEP)
+        assert_allclose(basis.reshape(rank + 1, -1), after.bases.tissue, atol=0.51 * BASIS_STEP)
         if not rank:
             continue
-        means, precision = random_field(layout, old, index, trainer.data.weights)
-        turn = np.linalg.lstsq(before.latents, after.latents)[0]
-        assert_allclose(turn @ turn.T, precision, atol=1e-3)  # so the new latents' is the identity
-        assert_allclose(packed_means[index], means @ turn, atol=0.2)
-        curvature = after.bases[0][:-1] @ after.bases[0][:-1].T
+        means, precision = crf_prior(layout, old, index, trainer.data.weights)
+        transform = np.linalg.lstsq(before.latents, after.latents)[0]
+        assert_allclose(transform @ transform.T, precision, atol=1e-3)  # so the new latents' is the identity
+        assert_allclose(packed_means[index], means @ transform, atol=0.2)
+        curvature = after.bases.tissue[:-1] @ after.bases.tissue[:-1].T
         assert_allclose(curvature, np.diag(np.diag(curvature)), atol=1e-3)
 
 

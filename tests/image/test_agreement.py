@@ -6,16 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from bids_fil.image.agreement import OUTSIDE, dice_by_region, reslice_labels
 from bids_fil.image.grid import Grid, Volume
-from bids_fil.model.lookup import LookupTable, Region
-from bids_fil.model.scores import summarise
 
 LABELS = np.array([0, 4, 1017, 2_000_000_000], np.int32)
-
-
-def lookup(*groups):
-    return LookupTable(
-        regions=[Region(index=i, name=str(i), color="#000000", group=g) for i, g in enumerate(groups, 1)]
-    )
 
 
 def test_dice_matches_scipy_whatever_the_label_numbers():
@@ -32,14 +24,6 @@ def test_a_missed_region_scores_zero_and_one_that_the_reference_lacks_has_no_sco
 def test_maps_of_different_shapes_are_not_broadcast():
     with pytest.raises(ValueError, match="one shape"):
         dice_by_region(np.ones((2, 2)), np.ones(2), [1])
-
-
-def test_summary_averages_the_scored_regions_by_group():
-    dice = {1: 0.9, 2: 0.6, 3: 0.3, 4: 0.0}
-    assert summarise(dice, lookup("deep", "cortex", "cortex", None, "stem")) == pytest.approx(
-        {"overall": 0.6, "deep": 0.9, "cortex": 0.45, "stem": np.nan}, nan_ok=True
-    )
-    assert summarise(dice, lookup(None, None, None, None)) == pytest.approx({"overall": 0.45})
 
 
 def test_reslicing_picks_the_label_with_the_largest_interpolated_share():

@@ -2,14 +2,16 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from bids_fil.image.grid import Volume
-from bids_fil.labelling.registered_tissue import Evidence
+from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.register.warp import Warp
 from tests.numerics import centred
 
 
 def test_the_patch_model_sees_the_fluid_in_sulci_as_outside_and_knows_where_data_are():
     grid = centred((3, 1, 1))
-    shares = np.array([[100, 0, 0, 5, 0, 0, 50, 100], [0, 0, 0, 0, 0, 0, 128, 128], [0] * 8], np.uint8)
-    evidence = Evidence(Volume(shares.reshape(*grid.shape, 8), grid), Warp.from_affine(np.eye(4), grid))
+    fractions = np.array([[100, 0, 0, 5, 0, 0, 50, 100], [0, 0, 0, 0, 0, 0, 128, 128], [0] * 8], np.uint8)
+    registered = RegisteredTissue(
+        Volume(fractions.reshape(*grid.shape, 8), grid), Warp.from_affine(np.eye(4), grid)
+    )
     expected = [[100, 0, 0, 5, 0, 0, 150, 255], [0, 0, 0, 0, 0, 0, 255, 255], [0] * 8]
-    assert_array_equal(evidence.tissue.data.reshape(3, 8), expected)
+    assert_array_equal(registered.brain_view.data.reshape(3, 8), expected)

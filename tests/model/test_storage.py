@@ -10,11 +10,17 @@ from numpy.testing import assert_array_equal
 
 from bids_fil.errors import InputError
 from bids_fil.image.probabilities import CERTAIN
-from bids_fil.model import label_model as learned
+from bids_fil.model import label_model
 from bids_fil.model.arrays import pack_arrays, unpack_arrays
-from bids_fil.model.label_model import Learned, patch_grid
+from bids_fil.model.label_model import LabelModel, patch_grid
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.manifest import CONTEXT_FILE, FORMAT_VERSION, LEARNED_FILE, MANIFEST_FILE, TEMPLATE_FILE
+from bids_fil.model.manifest import (
+    CONTEXT_FILE,
+    FORMAT_VERSION,
+    LABEL_MODEL_FILE,
+    MANIFEST_FILE,
+    TEMPLATE_FILE,
+)
 from bids_fil.model.model import Model
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.model.storage import load_model
@@ -27,13 +33,13 @@ from tests.numerics import centred
 from tests.patch_models import MIRROR, random_corrector, random_layout, random_model
 
 SMALL = centred((8, 6, 4))
-FILES = MANIFEST_FILE, TEMPLATE_FILE, CONTEXT_FILE, LEARNED_FILE
+FILES = MANIFEST_FILE, TEMPLATE_FILE, CONTEXT_FILE, LABEL_MODEL_FILE
 
 
 @pytest.fixture
 def small_grids(monkeypatch):
     """A model on the real grids takes a second to load."""
-    monkeypatch.setattr(learned, "_REACH", np.array([7, 7, 7]))
+    monkeypatch.setattr(label_model, "_REACH", np.array([7, 7, 7]))
     monkeypatch.setattr(template, "GRID", SMALL)
 
 
@@ -51,7 +57,7 @@ def make_model(size=4, mirrored=True, most_latents=3, corrected=True):
         lookup=LookupTable.from_names({90 - n: f"région {n}" for n in range(1, len(MIRROR))}),
         settings=TrainingSettings(patch_size=size, components=most_latents),
         template=Template(symmetric_noise(SMALL.shape, len(Tissue)), network),
-        learned=Learned(patches, MIRROR, random_corrector() if corrected else None),
+        label_model=LabelModel(patches, MIRROR, random_corrector() if corrected else None),
         training_digests=frozenset({"b", "a"}),
         license="CC0-1.0",
         description="Random numbers",
@@ -89,11 +95,12 @@ def test_a_model_survives_saving_and_loading(tmp_path, small_grids, kind):
         assert getattr(loaded, name) == getattr(saved, name)
     assert_array_equal(loaded.template.data, saved.template.data)
     assert_array_equal(
-        loaded.learned.patches.encoder.layout.neighbours, saved.learned.patches.encoder.layout.neighbours
+        loaded.label_model.patches.encoder.layout.neighbours,
+        saved.label_model.patches.encoder.layout.neighbours,
     )
-    assert (loaded.learned.corrector is None) == (saved.learned.corrector is None)
-    for name, array in saved.learned.to_arrays().items():
-        assert_array_equal(loaded.learned.to_arrays()[name], array, strict=True)
+    assert (loaded.label_model.corrector is None) == (saved.label_model.corrector is None)
+    for name, array in saved.label_model.to_arrays().items():
+        assert_array_equal(loaded.label_model.to_arrays()[name], array, strict=True)
 
 
 def test_a_model_of_format_1_opens_whole_and_corrects_as_it_did(small_grids, tmp_path):
@@ -102,10 +109,10 @@ def test_a_model_of_format_1_opens_whole_and_corrects_as_it_did(small_grids, tmp
     old.save(tmp_path)
     for model in old, load_model(tmp_path):
         assert model.fingerprint == "94dfcfa07e2ac060806c0bf57973ed052ccf8292811c308d2f158066eea3591a"
-        tissue, guess, truth = scene(1, 4)
-        model.learned.corrector.correct(tissue, guess)
-        assert (guess.labels[..., 0] != truth).sum() == pytest.approx(79, abs=1)
-        assert guess.probability[..., 0].mean() / CERTAIN == pytest.approx(0.97874, abs=1e-5)
+        tissue, probabilities, truth = scene(1, 4)
+        model.label_model.corrector.correct(tissue, probabilities)
+        assert (probabilities.labels[..., 0] != truth).sum() == pytest.approx(79, abs=1)
+        assert probabilities.probability[..., 0].mean() / CERTAIN == pytest.approx(0.97874, abs=1e-5)
 
 
 def test_saving_a_loaded_model_gives_the_same_bytes(folder, tmp_path):
@@ -140,7 +147,7 @@ def test_a_broken_file_is_named(folder, name, fault):
 
 def test_arrays_of_another_model_are_refused(folder, tmp_path):
     make_model(corrected=False).save(tmp_path / "other")
-    shutil.copy(tmp_path / "other" / LEARNED_FILE, folder)
+    shutil.copy(tmp_path / "other" / LABEL_MODEL_FILE, folder)
     with pytest.raises(InputError, match="checksum"):
         load_model(folder)
 
@@ -184,10 +191,12 @@ MISFITS = {
 
 @pytest.mark.parametrize("misfit", MISFITS)
 def test_arrays_that_do_not_fit_together_never_reach_a_kernel(folder, misfit):
-    arrays = unpack_arrays((folder / LEARNED_FILE).read_bytes())
+    arrays = unpack_arrays((folder / LABEL_MODEL_FILE).read_bytes())
     MISFITS[misfit](arrays)
     content = pack_arrays(arrays)
-    (folder / LEARNED_FILE).write_bytes(content)
-    edit_manifest(folder, lambda m: m["sha256"].update({LEARNED_FILE: hashlib.sha256(content).hexdigest()}))
-    with pytest.raises(InputError, match=f"{LEARNED_FILE}: the model is damaged"):
+    (folder / LABEL_MODEL_FILE).write_bytes(content)
+    edit_manifest(
+        folder, lambda m: m["sha256"].update({LABEL_MODEL_FILE: hashlib.sha256(content).hexdigest()})
+    )
+    with pytest.raises(InputError, match=f"{LABEL_MODEL_FILE}: the model is damaged"):
         load_model(folder)

@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bids_fil.network import network as module
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import STENCIL, Nodes
-from bids_fil.network.optimise import Exercise, optimise
+from bids_fil.network.optimise import Batch, optimise
 
-NAMES, INPUTS, OUTPUTS = 3, 8, 2
+LABELS, INPUTS, OUTPUTS = 3, 8, 2
 
 
 def random_nodes(shape, rng):
     """Return nodes, and which of the (*shape, NAMES) possible ones they are."""
-    present = rng.random((*shape, NAMES)) < 0.7
+    present = rng.random((*shape, LABELS)) < 0.7
     return Nodes(present.sum(axis=-1, dtype=np.uint8), np.nonzero(present)[-1].astype(np.uint16)), present
 
 
@@ -27,7 +27,7 @@ def random_network(dilations, rng):
 
 
 def dense_outputs(weights, dilations, present, features):
-    """An ordinary convolutional network for each name, with zeros wherever that name is absent."""
+    """An ordinary convolutional network for each label, with zeros wherever that label is absent."""
     *kernels, biases, head = weights
     active = np.zeros((*present.shape, INPUTS))
     active[present] = features
@@ -76,7 +76,7 @@ def test_gradients_match_finite_differences():
 
 
 def trained_on_differences(steps):
-    """Return a network taught the difference of two neighbours, and its share of unexplained variance."""
+    """Return a network trained on the difference of two neighbours, and its share of unexplained variance."""
     nodes = Nodes.of(np.ones((8, 8, 8), bool))
 
     def task(rng):
@@ -86,7 +86,7 @@ def trained_on_differences(steps):
 
     def draw(rng):
         features, target = task(rng)
-        return Exercise(nodes, features, lambda out: out - target)
+        return Batch(nodes, features, lambda out: out - target)
 
     network = Network.start(INPUTS, (1, 1), OUTPUTS, np.random.default_rng(0))
     optimise(network, draw, steps, 0, lambda done: None)

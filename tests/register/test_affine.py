@@ -6,7 +6,7 @@ from scipy import ndimage, stats
 from bids_fil.image.grid import Volume, transform_points
 from bids_fil.image.smooth import blur
 from bids_fil.register import affine as module
-from bids_fil.register.affine import BINS, QUARTER_TURN, Placement, find_affine
+from bids_fil.register.affine import BINS, SUSPECT_ANGLE, Placement, find_affine
 from bids_fil.tissue.classes import FLUID, GREY, INTRACRANIAL, WHITE, T, view
 from tests.numerics import centred, inside, pose, positions, trilinear
 from tests.phantom import T1W, T2W, tissue_at
@@ -34,7 +34,7 @@ def test_a_known_pose_is_found_whatever_the_origin_and_contrast(contrast, degree
     points = positions(GRID)[CRANIUM]
     assert np.linalg.norm(transform_points(found.affine - truth, points), axis=1).mean() < 3  # a voxel
     assert found.coverage > 0.95
-    assert (found.turn > QUARTER_TURN) == (np.linalg.norm(degrees) > QUARTER_TURN)
+    assert (found.angle > SUSPECT_ANGLE) == (np.linalg.norm(degrees) > SUSPECT_ANGLE)
 
 
 def test_an_empty_scan_gives_no_information():
@@ -46,7 +46,7 @@ def test_an_empty_scan_gives_no_information():
 
 def test_the_turn_of_a_placement_ignores_its_stretch():
     placement = Placement(pose((30, 0, 40), (1, 2, 3), (0.8, 1, 1.3)), 1.0, 1.0)
-    assert placement.turn == pytest.approx(50)
+    assert placement.angle == pytest.approx(50)
     assert_allclose(placement.rigid, pose((30, 0, 40), (1, 2, 3)), atol=1e-12)
 
 
@@ -57,19 +57,19 @@ def mutual_information(joint):
 @pytest.fixture(scope="module")
 def cost():
     binned = Volume(blur(T1W[CLASSES], 2.5) * (BINS - 1), GRID)
-    points, shares = positions(GRID)[CRANIUM][::3].astype(np.float32), TEMPLATE.data[CRANIUM][::3].copy()
-    return module._Information(points, shares, binned)
+    points, fractions = positions(GRID)[CRANIUM][::3].astype(np.float32), TEMPLATE.data[CRANIUM][::3].copy()
+    return module._Information(points, fractions, binned)
 
 
 def test_the_information_is_that_of_a_linearly_binned_histogram(cost):
     affine = pose((5, 0, 8), (50, 3, 0))
     moved = transform_points(affine, cost.points)
-    seen = inside(GRID, moved)
-    bins = trilinear(cost.bins[..., None], GRID, moved[seen])
-    joint = np.maximum(1 - np.abs(bins - np.arange(BINS)), 0).T @ cost.shares[seen]
+    covered = inside(GRID, moved)
+    bins = trilinear(cost.bins[..., None], GRID, moved[covered])
+    joint = np.maximum(1 - np.abs(bins - np.arange(BINS)), 0).T @ cost.fractions[covered]
     information, coverage, _ = cost.measure(affine)
     assert information == pytest.approx(mutual_information(joint), rel=0.02)  # but for pseudo-counts
-    assert coverage == pytest.approx(seen.mean())
+    assert coverage == pytest.approx(covered.mean())
     assert coverage < 0.95
 
 
@@ -85,12 +85,12 @@ def test_its_gradient_matches_finite_differences(cost):
 
 def test_screening_scores_nearest_voxels_and_hard_classes(cost):
     affines = np.array([pose((5, 0, 8), (50, 3, 0)), pose((0, 3, 0), (1, 1, 1)), pose(shift=(900, 0, 0))])
-    classes, count, found = cost.shares.argmax(axis=1), cost.shares.shape[1], np.empty(3)
+    classes, count, found = cost.fractions.argmax(axis=1), cost.fractions.shape[1], np.empty(3)
     matrices = np.ascontiguousarray((GRID.inverse @ affines)[:, :3], np.float32)
     module._screen(cost.points, classes, count, cost.bins, matrices, found)
     for affine, merit in zip(affines, found, strict=True):
-        seen = inside(GRID, transform_points(affine, cost.points))
-        nearest = np.rint(transform_points(GRID.inverse @ affine, cost.points[seen])).astype(int)
+        covered = inside(GRID, transform_points(affine, cost.points))
+        nearest = np.rint(transform_points(GRID.inverse @ affine, cost.points[covered])).astype(int)
         joint = np.full((BINS // 2, count), 1e-9)
-        np.add.at(joint, (cost.bins[*nearest.T].astype(int) // 2, classes[seen]), 1)
-        assert merit == pytest.approx(mutual_information(joint) * seen.mean(), rel=0.03)
+        np.add.at(joint, (cost.bins[*nearest.T].astype(int) // 2, classes[covered]), 1)
+        assert merit == pytest.approx(mutual_information(joint) * covered.mean(), rel=0.03)

@@ -26,7 +26,7 @@ def subject():
     return weighted(softmax(2 * smooth_noise(GRID.shape, 7, 1.7), axis=-1), GRID.moved(AFFINE))
 
 
-def seen_through(subject, warp):
+def pulled_through(subject, warp):
     return trilinear(subject.data, subject.grid, warp(positions(GRID).reshape(-1, 3))).reshape(
         *GRID.shape, -1
     )
@@ -37,29 +37,31 @@ def test_a_step_is_the_damped_gauss_newton_step_composed_with_the_field(subject)
     template = weighted(softmax(2 * smooth_noise(GRID.shape, 7, 2, seed=5), axis=-1))
     subject = Volume(subject.data * (np.arange(GRID.shape[2]) < 20)[:, None].astype("f4"), subject.grid)
     start = warp_from(GRID, 0.7 * smooth_noise(GRID.shape, 3, 4), after=AFFINE)
-    x, field = positions(GRID), start.field.data[..., :3]
+    x, displacement = positions(GRID), start.displacement.data[..., :3]
 
-    seen = seen_through(subject, start)
+    pulled = pulled_through(subject, start)
     slopes = np.stack(np.gradient(template.data, *GRID.spacing, axis=(0, 1, 2)), axis=-1)
     curvature = np.pad((slopes**2).sum(axis=(3, 4))[1:-1, 1:-1, 1:-1], 1)
-    used = ((curvature >= module._FLAT) & inside(GRID, x + field))[..., None]
-    force = np.einsum("...c,...ca->...a", seen[..., -1:] * template.data - seen, slopes)
+    used = ((curvature >= module._FLAT) & inside(GRID, x + displacement))[..., None]
+    force = np.einsum("...c,...ca->...a", pulled[..., -1:] * template.data - pulled, slopes)
     force, curvature = (
         blur(part * used, schedule.fluid / GRID.spacing)
-        for part in (force, seen[..., -1:] * curvature[..., None])
+        for part in (force, pulled[..., -1:] * curvature[..., None])
     )
     step = force / (0.75 * (curvature + schedule.damping))
     longest = module._LONGEST_STEP * GRID.spacing.min()
     step /= np.maximum(np.linalg.norm(step, axis=-1, keepdims=True) / longest, 1)
-    expected = blur(step + trilinear(field, GRID, x + step), schedule.elastic / GRID.spacing)
+    expected = blur(step + trilinear(displacement, GRID, x + step), schedule.elastic / GRID.spacing)
 
     found = deform(template, subject, start, schedule)
-    assert_allclose(found.field.data, warp_from(GRID, expected).unfolded().field.data, atol=2e-3)
+    assert_allclose(
+        found.displacement.data, warp_from(GRID, expected).unfolded().displacement.data, atol=2e-3
+    )
 
 
 def test_a_known_warp_is_recovered(subject):
     truth = warp_from(GRID, 1.5 * smooth_noise(GRID.shape, 3, 5, seed=2), after=AFFINE)
-    template = weighted(seen_through(subject, truth)[..., :-1])
+    template = weighted(pulled_through(subject, truth)[..., :-1])
     start = Warp.from_affine(AFFINE, GRID.with_spacing(8.0))
 
     found = deform(template, subject, start, SCHEDULE)
@@ -86,5 +88,7 @@ def test_the_edge_of_the_data_does_not_pull(subject):
     cut = subject.data.copy()
     cut[:, :, 13:] = 0
     start, nodes = Warp.from_affine(AFFINE, GRID), positions(GRID).reshape(-1, 3)
-    found = deform(Volume(subject.data, GRID), Volume(cut, subject.grid), start, Schedule(3, 4, 0.7))
+    found = deform(
+        Volume(subject.data, GRID), Volume(cut, subject.grid), start, Schedule(steps=3, fluid=4, elastic=0.7)
+    )
     assert_allclose(found(nodes), transform_points(AFFINE, nodes), atol=0.01)

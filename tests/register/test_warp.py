@@ -25,7 +25,7 @@ def bump(height, width):
 def test_a_warp_is_its_field_between_two_affines(warp):
     points = points_around(GRID, 5000)
     middle = transform_points(BEFORE, points)
-    expected = transform_points(AFTER, middle + trilinear(warp.field.data[..., :3], GRID, middle))
+    expected = transform_points(AFTER, middle + trilinear(warp.displacement.data[..., :3], GRID, middle))
     assert_allclose(warp(points), expected, atol=1e-4)
 
 
@@ -35,7 +35,7 @@ def test_a_warp_from_an_affine_is_that_affine():
 
 def test_a_finer_grid_holds_the_same_map(warp):
     finer = warp.on_grid(GRID.with_spacing(1.0))
-    assert finer.field.data.shape[:3] == GRID.with_spacing(1.0).shape
+    assert finer.displacement.data.shape[:3] == GRID.with_spacing(1.0).shape
     assert_allclose(finer(INNER), warp(INNER), atol=0.1)
 
 
@@ -51,16 +51,16 @@ def test_the_affine_part_is_measured_where_the_weights_are():
     shifts[~left] += 3
     absorbed = warp_from(GRID, shifts, after=AFTER).with_affine_absorbed(Volume(left * 1.0, GRID))
     assert_allclose(absorbed.after, AFTER @ BEFORE, atol=1e-4)
-    assert_allclose(absorbed.field.data[left], 0, atol=1e-4)
+    assert_allclose(absorbed.displacement.data[left], 0, atol=1e-4)
 
 
 def test_the_jacobian_matches_numpy(warp):
-    slopes = np.stack(np.gradient(warp.field.data[..., :3], *GRID.spacing, axis=(0, 1, 2)), axis=-1)
+    slopes = np.stack(np.gradient(warp.displacement.data[..., :3], *GRID.spacing, axis=(0, 1, 2)), axis=-1)
     assert_allclose(warp.jacobian().data, np.linalg.det(np.eye(3) + slopes), atol=1e-5)
 
 
 def test_unfolding_leaves_a_sound_warp_alone(warp):
-    assert_array_equal(warp.unfolded().field.data, warp.field.data)
+    assert_array_equal(warp.unfolded().displacement.data, warp.displacement.data)
 
 
 def test_unfolding_mends_a_fold_and_nothing_far_from_it():
@@ -68,7 +68,7 @@ def test_unfolding_mends_a_fold_and_nothing_far_from_it():
     mended = folded.unfolded()
     assert folded.jacobian().data.min() < 0 < mended.jacobian().data.min()
     far = np.linalg.norm(positions(GRID), axis=-1) > 15
-    assert_array_equal(mended.field.data[far], folded.field.data[far])
+    assert_array_equal(mended.displacement.data[far], folded.displacement.data[far])
 
 
 def test_unfolding_finds_a_fold_that_central_differences_miss():
@@ -76,7 +76,7 @@ def test_unfolding_finds_a_fold_that_central_differences_miss():
     shifts[10, 9, 9, 0] = 1.3 * GRID.spacing[0]
     folded = warp_from(GRID, shifts)
     assert folded.jacobian().data.min() > 0.3
-    assert np.diff(positions(GRID)[..., 0] + folded.unfolded().field.data[..., 0], axis=0).min() > 0
+    assert np.diff(positions(GRID)[..., 0] + folded.unfolded().displacement.data[..., 0], axis=0).min() > 0
 
 
 @pytest.mark.parametrize("seed", range(3))

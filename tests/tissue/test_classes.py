@@ -14,6 +14,6 @@ def test_views_have_the_form_that_the_registration_kernels_assume(matrix):
 def test_the_patch_model_sees_each_class_once_and_one_class_outside_the_brain():
     assert sorted(BRAIN + OUTSIDE) == list(Tissue)
     assert_array_equal(BRAIN_VIEW[:, :-1].sum(axis=1), 1)
-    seen_as = BRAIN_VIEW.argmax(axis=1)
-    assert len(set(seen_as[list(OUTSIDE)])) == 1
-    assert seen_as[OUTSIDE[0]] not in seen_as[list(BRAIN)]
+    view_at = BRAIN_VIEW.argmax(axis=1)
+    assert len(set(view_at[list(OUTSIDE)])) == 1
+    assert view_at[OUTSIDE[0]] not in view_at[list(BRAIN)]

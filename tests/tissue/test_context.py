@@ -6,15 +6,14 @@ from bids_fil.image.grid import Volume, transform_points
 from bids_fil.network.network import Network
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, T
-from bids_fil.tissue.context import FEATURES, OUTPUTS, classify_in_context, describe
-from bids_fil.tissue.fit import Estimator, classify
-from bids_fil.tissue.intensity import normalise
+from bids_fil.tissue.classify import classify
+from bids_fil.tissue.context import FEATURES, OUTPUTS, Feature, classify_in_context, describe
+from bids_fil.tissue.estimate import Estimator
+from bids_fil.tissue.intensity import rescale
 from bids_fil.tissue.mixture import MATERIALS, Mixture, class_weights
 from bids_fil.tissue.observation import observe
 from tests.numerics import centred, pose, positions
 from tests.phantom import T1W, T2W, phantom_template, tissue_at
-
-GREYNESS, WETNESS = -10, -8
 
 
 def features(values, contrasts, gain=1.0):
@@ -29,15 +28,17 @@ def features(values, contrasts, gain=1.0):
 def test_a_tissue_has_the_same_place_between_the_means_in_any_contrast_and_units(contrasts):
     values = np.transpose(contrasts)[[T.WHITE, T.CORTEX, T.VENTRICLE]]
     found = features(values, contrasts)
-    assert_allclose(found[:2, GREYNESS], [-0.5, 0.5], atol=1e-4)
-    assert_allclose(found[1:, WETNESS], [0, 1], atol=0.2)
+    assert_allclose(found[:2, Feature.GREYNESS], [-0.5, 0.5], atol=1e-4)
+    assert_allclose(found[1:, Feature.WETNESS], [0, 1], atol=0.2)
     assert_allclose(features(values, contrasts, 7.0), found, atol=1e-3)
 
 
 def test_where_a_channel_is_missing_the_other_decides():
     values = np.linspace(0.1, 1.2, 9)[:, None]
     both = features(np.hstack([values, np.nan * values]), [T1W, T2W])
-    assert_allclose(both[:, :-5], features(values, [T1W])[:, :-5], atol=1e-4)
+    assert_allclose(
+        both[:, : Feature.FLUID_CONTRAST], features(values, [T1W])[:, : Feature.FLUID_CONTRAST], atol=1e-4
+    )
 
 
 def test_a_network_that_copies_the_mixture_gives_its_classes_at_the_right_voxels():
@@ -45,17 +46,17 @@ def test_a_network_that_copies_the_mixture_gives_its_classes_at_the_right_voxels
     template = phantom_template(size)
     truth = tissue_at(transform_points(np.linalg.inv(affine), positions(grid)) / size)
     noise = 0.02 * np.random.default_rng(0).standard_normal(grid.shape, np.float32)
-    seen = observe([normalise(Volume(np.abs(T1W[truth] + noise), grid))], affine, template)
-    fit = Estimator(seen, template).start(Warp.from_affine(affine, centred((2, 2, 2))))
+    observation = observe([rescale(Volume(np.abs(T1W[truth] + noise), grid))], affine, template)
+    fit = Estimator(observation, template).start(Warp.from_affine(affine, centred((2, 2, 2))))
     copier = Network.start(FEATURES, (1,), OUTPUTS, np.random.default_rng(0))
     copier.first[:] = 0
     for tissue in range(BRAIN_CLASSES):
         copier.first[3, tissue, tissue], copier.head[tissue, tissue] = 1, 20
 
-    shares = classify_in_context(copier, seen, template, fit)
+    fractions = classify_in_context(copier, observation, template, fit)
 
-    expected = classify(seen, template, fit, BRAIN_VIEW)[:, :BRAIN_CLASSES]
+    expected = classify(observation, template, fit, BRAIN_VIEW)[:, :BRAIN_CLASSES]
     sure = expected.max(axis=1) > 0.6
     assert (expected[sure].argmax(axis=1) < BRAIN_CLASSES - 1).sum() > 0.8 * np.isin(truth, BRAIN).sum()
-    assert_array_equal(shares[sure].argmax(axis=1), expected[sure].argmax(axis=1))
-    assert_allclose(shares.sum(axis=1), 255, atol=OUTPUTS / 2)
+    assert_array_equal(fractions[sure].argmax(axis=1), expected[sure].argmax(axis=1))
+    assert_allclose(fractions.sum(axis=1), 255, atol=OUTPUTS / 2)

@@ -8,8 +8,10 @@ from bids_fil.image.grid import Volume, transform_points
 from bids_fil.image.resample import sample
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN, GREY, WHITE, T, view
-from bids_fil.tissue.fit import Estimator, classify, fit_head
-from bids_fil.tissue.intensity import normalise
+from bids_fil.tissue.classify import classify
+from bids_fil.tissue.estimate import Estimator
+from bids_fil.tissue.fit import fit_tissue_model
+from bids_fil.tissue.intensity import rescale
 from bids_fil.tissue.mixture import FRACTIONS
 from bids_fil.tissue.observation import observe
 from bids_fil.tissue.template import SCALE
@@ -31,7 +33,7 @@ CLASSES = truth_at(positions(GRID))
 def scan(contrast=T1W, kept=True, gain=1.0, grid=GRID):
     classes = CLASSES if grid is GRID else truth_at(positions(grid))
     data = np.abs(contrast[classes] * gain + 0.02 * np.random.default_rng(0).standard_normal(grid.shape))
-    return normalise(Volume((data * kept).astype(np.float32), grid))
+    return rescale(Volume((data * kept).astype(np.float32), grid))
 
 
 @pytest.fixture(scope="module")
@@ -40,63 +42,68 @@ def template():
 
 
 @pytest.fixture(scope="module")
-def seen(template):
+def observation(template):
     return observe([scan()], AFFINE, template)
 
 
-def test_voxels_near_one_millimetre_are_observed_as_they_are(seen):
-    assert_allclose(seen.values[:, 0], sample(scan().volume, seen.points), atol=1e-4)
-    assert np.isin(truth_at(seen.points), BRAIN).sum() == np.isin(CLASSES, BRAIN).sum()
-    assert not seen.stripped
-    assert not seen.removed.any()
+def test_voxels_near_one_millimetre_are_observed_as_they_are(observation):
+    assert_allclose(observation.values[:, 0], sample(scan().volume, observation.points), atol=1e-4)
+    assert np.isin(truth_at(observation.points), BRAIN).sum() == np.isin(CLASSES, BRAIN).sum()
+    assert not observation.stripped
+    assert not observation.removed.any()
 
 
-def test_every_second_voxel_keeps_its_place_and_value(seen):
-    half = seen.every_second()
-    assert len(half.voxels) == pytest.approx(len(seen.voxels) / 8, rel=0.05)
-    dense = seen.to_volume(seen.values)
+def test_every_second_voxel_keeps_its_place_and_value(observation):
+    half = observation.every_second()
+    assert len(half.voxels) == pytest.approx(len(observation.voxels) / 8, rel=0.05)
+    dense = observation.to_volume(observation.values)
     assert_allclose(half.values, sample(dense, half.points), atol=1e-4)
 
 
 def test_stripped_voxels_count_as_removed_and_have_no_intensity(template):
-    seen = observe([scan(kept=np.isin(CLASSES, BRAIN))], AFFINE, template)
-    assert seen.stripped
-    assert_array_equal(seen.removed, ~np.isin(truth_at(seen.points), BRAIN))
-    assert_array_equal(np.isnan(seen.values[:, 0]), seen.removed)
+    observation = observe([scan(kept=np.isin(CLASSES, BRAIN))], AFFINE, template)
+    assert observation.stripped
+    assert_array_equal(observation.removed, ~np.isin(truth_at(observation.points), BRAIN))
+    assert_array_equal(np.isnan(observation.values[:, 0]), observation.removed)
 
 
 def test_a_thick_partial_scan_is_missing_beyond_its_slab_and_trusted_less(template):
     slab = GRID.crop([slice(None), slice(None), slice(40, 60, 4)])
-    seen = observe([scan(), scan(T2W, grid=slab)], AFFINE, template)
-    beyond = np.abs(seen.points[:, 2] - slab.corners[:, 2].mean()) - 10
-    assert np.isnan(seen.values[beyond > 0.1, 1]).all()
-    assert not np.isnan(seen.values[beyond < -0.1]).any()
-    assert seen.trust[1] < 0.5 < seen.trust[0] == 1
+    observation = observe([scan(), scan(T2W, grid=slab)], AFFINE, template)
+    beyond = np.abs(observation.points[:, 2] - slab.corners[:, 2].mean()) - 10
+    assert np.isnan(observation.values[beyond > 0.1, 1]).all()
+    assert not np.isnan(observation.values[beyond < -0.1]).any()
+    assert observation.tempering[1] < 0.5 < observation.tempering[0] == 1
 
 
-def test_the_prior_blends_the_warped_template_with_its_blurred_self(template, seen):
-    seen, doubt = seen.every_second(), 0.3
-    fit = Estimator(seen, template).start(Warp.from_affine(AFFINE, centred((2, 2, 2))))
-    points = transform_points(np.linalg.inv(AFFINE), seen.points)
+def test_the_prior_blends_the_warped_template_with_its_blurred_self(template, observation):
+    observation, prior_blur = observation.every_second(), 0.3
+    fit = Estimator(observation, template).start(Warp.from_affine(AFFINE, centred((2, 2, 2))))
+    points = transform_points(np.linalg.inv(AFFINE), observation.points)
     sharp, wide = (
         sample(template.volume, points) / SCALE,
         trilinear(template.wide.data, template.wide.grid, points),
     )
-    prior = ((1 - doubt) * sharp + doubt * wide).astype(np.float32, order="C")
-    expected = fit.mixture.expect(seen.values, prior, FRACTIONS, seen.trust)
+    prior = ((1 - prior_blur) * sharp + prior_blur * wide).astype(np.float32, order="C")
+    expected = fit.mixture.expect(observation.values, prior, FRACTIONS, observation.tempering)
     assert_allclose(
-        classify(seen, template, fit, np.eye(len(T), dtype=np.float32), doubt), expected, atol=2e-3
+        classify(observation, template, fit, np.eye(len(T), dtype=np.float32), prior_blur),
+        expected,
+        atol=2e-3,
     )
 
 
 def test_a_biased_and_misplaced_head_with_bright_fluid_is_classified(template):
     log_bias, start = 0.004 * (positions(GRID)[..., 1] + 20), AFFINE @ pose((0, 4, 0), (2, -2, 1))
-    seen = observe([scan(T2W, gain=np.exp(log_bias))], start, template)
+    observation = observe([scan(T2W, gain=np.exp(log_bias))], start, template)
 
-    fit = fit_head(seen, template, start)
+    fit = fit_tissue_model(observation, template, start)
 
     groups = view(GREY, WHITE, [T.VENTRICLE])
-    found, truth = classify(seen, template, fit, groups) > 0.5, groups[truth_at(seen.points)] > 0.5
+    found, truth = (
+        classify(observation, template, fit, groups) > 0.5,
+        groups[truth_at(observation.points)] > 0.5,
+    )
     assert (2 * (found & truth).sum(axis=0) / (found.sum(axis=0) + truth.sum(axis=0))).min() > 0.93
     brain = np.isin(CLASSES, BRAIN)
     points = positions(GRID)[brain]

@@ -9,7 +9,7 @@ from bids_fil.tissue.mixture import FRACTIONS, Mixture
 from tests.phantom import T1W, T2W
 
 COUNT, NOISE = 12_001, 0.02
-TRUST = np.ones(2)
+TEMPERING = np.ones(2)
 MEANS = np.column_stack([T1W, T2W])
 
 
@@ -27,7 +27,7 @@ def voxels():
 def fitted(values, prior, tie=0.0, steps=20):
     mixture = Mixture.start(values, prior)
     for _ in range(steps):
-        mixture = mixture.update(values, prior, TRUST[: values.shape[1]], tie)
+        mixture = mixture.update(values, prior, TEMPERING[: values.shape[1]], tie)
     return mixture
 
 
@@ -36,35 +36,37 @@ def mixture(voxels):
     return fitted(*voxels[1:])
 
 
-def responsibilities(mixture, values, prior, trust=TRUST):
-    return mixture.expect(values, prior, np.eye(len(FRACTIONS)), trust)
+def responsibilities(mixture, values, prior, tempering=TEMPERING):
+    return mixture.expect(values, prior, np.eye(len(FRACTIONS)), tempering)
 
 
 def test_the_posterior_is_bayes_rule_over_the_channels_that_are_present(mixture, voxels):
-    values, prior, trust = voxels[1][:600].copy(), voxels[2][:600], np.array([1, 0.4])
+    values, prior, tempering = voxels[1][:600].copy(), voxels[2][:600], np.array([1, 0.4])
     values[::5, 0] = np.nan
     # Without any intensity, the posterior is the components' prior.
     before = responsibilities(mixture, np.full_like(values, np.nan), prior)
     logs = stats.norm.logpdf(values[:, None], mixture.component_means, np.sqrt(mixture.component_variances))
-    logs = np.nansum(trust * logs, axis=-1)
+    logs = np.nansum(tempering * logs, axis=-1)
     joint = before * (np.exp(logs - logs.max(axis=1, keepdims=True)) + module._OUTLIER)
     expected = joint / joint.sum(axis=1, keepdims=True)
-    assert_allclose(responsibilities(mixture, values, prior, trust), expected, atol=1e-4)
-    assert_allclose(mixture.expect(values, prior, FRACTIONS, trust), expected @ FRACTIONS, atol=1e-4)
+    assert_allclose(responsibilities(mixture, values, prior, tempering), expected, atol=1e-4)
+    assert_allclose(mixture.expect(values, prior, FRACTIONS, tempering), expected @ FRACTIONS, atol=1e-4)
 
 
 def test_a_certain_prior_overrules_any_intensity(mixture):
     prior = np.eye(len(T), dtype=np.float32)
     for value in -0.5, 0.6, 3, np.nan:
         assert_allclose(
-            mixture.expect(np.full((len(T), 2), value, np.float32), prior, FRACTIONS, TRUST), prior, atol=1e-5
+            mixture.expect(np.full((len(T), 2), value, np.float32), prior, FRACTIONS, TEMPERING),
+            prior,
+            atol=1e-5,
         )
 
 
 def test_moments_sum_the_responsibilities_where_a_channel_is_present(mixture, voxels):
     _, values, prior = voxels
     sums = np.zeros((-(-COUNT // module._BLOCK), 3, len(FRACTIONS), 2), np.float32)
-    module._moments(values, prior, module._PRIORS, mixture._terms(TRUST), sums)
+    module._moments(values, prior, module._PRIORS, mixture._terms(TEMPERING), sums)
     powers = [~np.isnan(values), np.nan_to_num(values), np.nan_to_num(values) ** 2]
     expected = responsibilities(mixture, values, prior).T.astype(float) @ powers
     assert_allclose(sums.sum(axis=0), expected, rtol=1e-4, atol=1e-4)
@@ -78,7 +80,7 @@ def test_known_means_and_noise_are_recovered_despite_missing_data(mixture):
 def test_intensities_correct_the_prior(mixture, voxels):
     classes, values, prior = voxels
     misled = (classes == T.VENTRICLE) & (prior[:, T.WHITE] + prior[:, T.CORTEX] > 0.5)
-    fractions = mixture.expect(values[misled], prior[misled], FRACTIONS, TRUST)
+    fractions = mixture.expect(values[misled], prior[misled], FRACTIONS, TEMPERING)
     assert fractions[:, [T.VENTRICLE, T.CSF]].sum(axis=1).min() > 0.9
 
 
@@ -91,7 +93,7 @@ def test_nothing_says_which_tissue_is_bright(voxels):
 def test_a_voxel_between_two_tissues_is_shared_between_them(mixture):
     prior = np.zeros((1, len(T)), np.float32)
     prior[0, [T.CORTEX, T.WHITE]] = 0.5
-    fractions = mixture.expect((2 * MEANS[[T.CORTEX]] + MEANS[[T.WHITE]]) / 3, prior, FRACTIONS, TRUST)
+    fractions = mixture.expect((2 * MEANS[[T.CORTEX]] + MEANS[[T.WHITE]]) / 3, prior, FRACTIONS, TEMPERING)
     assert_allclose(fractions[0, [T.CORTEX, T.WHITE]], [2 / 3, 1 / 3], atol=0.1)
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from bids_fil.errors import InputError
 from bids_fil.model.lookup import LookupTable, Region
-from bids_fil.training.examples import Example, split_by_person, to_positions
+from bids_fil.training.examples import Example, split_by_person, to_label_ids
 
 LOOKUP = LookupTable(
     regions=tuple(
@@ -29,7 +29,7 @@ def example_with(*values):
 def test_labels_become_their_position_in_the_table_and_all_else_background(indices):
     lookup = LookupTable.from_names({index: f"region {index}" for index in indices})
     expected = [indices.index(value) + 1 if value in indices else 0 for value in range(33)]
-    assert_array_equal(to_positions(np.arange(33), lookup), expected)
+    assert_array_equal(to_label_ids(np.arange(33), lookup), expected)
 
 
 def test_regions_that_are_not_scored_are_read_as_background():

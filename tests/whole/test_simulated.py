@@ -38,11 +38,13 @@ def test_volumes_count_the_voxels(result):
 
 
 def test_the_warps_undo_each_other(result):
-    there = result.to_scan.data[30:60:3, 35:80:3, 40:70:3].reshape(-1, 3)
+    there = result.points_to_scan.data[30:60:3, 35:80:3, 40:70:3].reshape(-1, 3)
     start = np.mgrid[30:60:3, 35:80:3, 40:70:3].reshape(3, -1).T
-    at = nib.affines.apply_affine(result.to_template.grid.inverse, there).T
-    back = np.stack([map_coordinates(result.to_template.data[..., c], at, order=1) for c in range(3)], axis=1)
-    errors = np.linalg.norm(back - nib.affines.apply_affine(result.to_scan.grid.affine, start), axis=1)
+    at = nib.affines.apply_affine(result.points_to_template.grid.inverse, there).T
+    back = np.stack(
+        [map_coordinates(result.points_to_template.data[..., c], at, order=1) for c in range(3)], axis=1
+    )
+    errors = np.linalg.norm(back - nib.affines.apply_affine(result.points_to_scan.grid.affine, start), axis=1)
     assert np.percentile(errors, 95) < 0.5
 
 

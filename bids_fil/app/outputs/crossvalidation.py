@@ -27,7 +27,7 @@ from bids_fil.model.scores import summarise
 from bids_fil.report.group import Comparisons, Link, Score
 
 if TYPE_CHECKING:
-    from bids_fil.training.train import HeldOut
+    from bids_fil.training.cross_validation import HeldOut
 
 log = logging.getLogger(__name__)
 

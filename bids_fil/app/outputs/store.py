@@ -35,7 +35,7 @@ def expected_files(files: Files, saved: Collection[Extra]) -> list[Path]:
     extras = {
         "confidence": [files.confidence],
         "corrected": [*corrected, *map(_json_beside, corrected)],
-        "transforms": [files.to_template, files.from_template],
+        "transforms": [files.image_to_template, files.image_from_template],
     }
     return [
         *(files.labels, files.volumes, files.tissue_map, files.mask, _json_beside(files.mask), files.figure),
@@ -114,8 +114,8 @@ def write(
             others[_json_beside(path)] = partial(json_text, about)
     if "transforms" in sidecar.saved:
         # Resampling an image onto a grid takes the warp that starts from that grid.
-        images[files.to_template] = partial(displacement_image, labelling.to_scan)
-        images[files.from_template] = partial(displacement_image, labelling.to_template)
+        images[files.image_to_template] = partial(displacement_image, labelling.points_to_scan)
+        images[files.image_from_template] = partial(displacement_image, labelling.points_to_template)
     images[files.labels] = lambda: labelling.labels
 
     def write_one(path: Path) -> None:

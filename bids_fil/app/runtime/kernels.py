@@ -44,7 +44,7 @@ def kernel_cache(work_dir: Path | None, scratch: Path) -> Iterator[None]:
 def _candidates(work_dir: Path | None, scratch: Path, cleanup: ExitStack) -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen)
-    # numba notices a change in a kernel's own file, but not in a function that the kernel calls.
+    # Releases that share a folder would remove each other's kernels.
     sources = b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
     name = f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}"
     if work_dir:
@@ -71,7 +71,7 @@ def _is_writable(folder: Path) -> bool:
 
 
 def _seed(cache: Path, prebuilt: Path) -> bool:
-    """Copy each subfolder that the cache lacks, whole: its index files must agree with its data files."""
+    """Copy each subfolder that the cache lacks, whole, so that no process finds half of one."""
     for source in prebuilt.glob("*/"):
         target = cache / source.name
         if target.exists():

@@ -29,7 +29,8 @@ from bids_fil.io.text import read_json, read_settings
 from bids_fil.model.settings import PRESETS, TrainingSettings
 from bids_fil.model.storage import BUNDLED, load_model
 from bids_fil.progress import Progress
-from bids_fil.training.train import TRAINING_MEMORY, cross_validate, train_model
+from bids_fil.training.cross_validation import cross_validate
+from bids_fil.training.train import TRAINING_MEMORY, train_model
 from bids_fil.version import __version__
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
-from bids_fil.fil import bound, train
-from bids_fil.fil.bound import MEAN_PRECISION, Counts
+from bids_fil.fil import em
+from bids_fil.fil.crf import LatentPrior
+from bids_fil.fil.em import MEAN_PRECISION, Pair, Patch, basis_penalty, e_step, m_step
+from bids_fil.fil.likelihood import Counts, residuals, with_mean
 
 SAMPLES, VOXELS = 10, 5
 
@@ -40,18 +42,22 @@ def curvature(ws):
 
 @dataclass
 class Problem:
-    data: list
+    data: Pair
     samples: np.ndarray  # weights
     means: np.ndarray
     precision: np.ndarray
 
     @property
     def jacobians(self):
-        return self.data[0].jacobians
+        return self.data.tissue.jacobians
 
     @property
     def weights(self):
         return self.samples * self.jacobians
+
+    @property
+    def prior(self):
+        return LatentPrior(self.means, self.precision)
 
     def covariances(self, ws):
         return np.linalg.inv(self.precision + self.jacobians[:, None, None] * curvature(ws))
@@ -99,23 +105,23 @@ def draw(seed=0, rank=3, classes=(3, 4)):
         bases.append((basis - basis.mean(axis=1, keepdims=True)).reshape(rank + 1, -1))
     means, latents = rng.standard_normal((2, SAMPLES, rank), np.float32)
     root = rng.standard_normal((rank, rank))
-    patch = train.Patch(*map(np.arange, classes), bases, latents, np.eye(rank))
-    return Problem(data, samples, means, root @ root.T + 0.3 * np.eye(rank)), patch
+    patch = Patch(Pair(*map(np.arange, classes)), Pair(*bases), latents, np.eye(rank))
+    return Problem(Pair(*data), samples, means, root @ root.T + 0.3 * np.eye(rank)), patch
 
 
-def em_round(problem, patch):
-    train.em_round(
-        patch, problem.data, problem.samples, [problem.weights] * 2, problem.means, problem.precision
+def em_iteration(problem, patch):
+    em.em_iteration(
+        patch, problem.data, problem.samples, Pair(problem.weights, problem.weights), problem.prior
     )
 
 
 @pytest.mark.parametrize("scale", [1, 300])
 def test_residuals_are_counts_less_their_expectation(scale):
     problem, patch = draw()
-    design, counts = scale * bound.with_mean(patch.latents), problem.data[1].values
-    seen, logits = (x.reshape(SAMPLES, -1, VOXELS) for x in (counts, design @ patch.bases[1]))
-    expected = seen - seen.sum(axis=1, keepdims=True) * softmax(logits, axis=1)
-    found = bound.residuals(design, patch.bases[1], counts, VOXELS)
+    design, counts = scale * with_mean(patch.latents), problem.data.labels.values
+    observed, logits = (x.reshape(SAMPLES, -1, VOXELS) for x in (counts, design @ patch.bases.labels))
+    expected = observed - observed.sum(axis=1, keepdims=True) * softmax(logits, axis=1)
+    found = residuals(design, patch.bases.labels, counts, VOXELS)
     assert_allclose(found.reshape(expected.shape), expected, atol=1e-4)
 
 
@@ -125,21 +131,21 @@ def test_the_e_step_is_the_papers(steps):
     ws, expected = [implicit(basis) for basis in patch.bases], patch.latents
     for _ in range(steps):
         expected = problem.e_step(ws, expected)
-    latents, axes, spread = bound.e_step(
-        patch.latents, patch.bases, problem.data, problem.means, problem.precision, steps
-    )
+    latents, (axes, variances) = e_step(patch.latents, patch.bases, problem.data, problem.prior, steps)
     assert_allclose(latents, expected, atol=1e-4)
-    assert_allclose(axes * spread[:, None] @ axes.T, problem.covariances(ws), atol=1e-6)
+    assert_allclose(axes * variances[:, None] @ axes.T, problem.covariances(ws), atol=1e-6)
 
 
 @pytest.mark.parametrize("rank", [0, 1, 3])
 def test_the_m_step_is_the_papers_without_its_kronecker_matrix(rank):
     problem, patch = draw(rank=rank)
-    v, counts = problem.covariances([implicit(basis) for basis in patch.bases]), problem.data[1]
-    penalty = bound.basis_penalty(np.tensordot(problem.weights, v, 1), 1.7)
-    basis = bound.m_step(patch.bases[1], bound.with_mean(patch.latents), counts, problem.weights, penalty, 1)
+    v, counts = problem.covariances([implicit(basis) for basis in patch.bases]), problem.data.labels
+    penalty = basis_penalty(np.tensordot(problem.weights, v, 1), 1.7)
+    basis = m_step(patch.bases.labels, with_mean(patch.latents), counts, problem.weights, penalty, steps=1)
     assert_allclose(
-        implicit(basis), problem.m_step(implicit(patch.bases[1]), patch.latents, v, counts, 1.7), atol=1e-4
+        implicit(basis),
+        problem.m_step(implicit(patch.bases.labels), patch.latents, v, counts, 1.7),
+        atol=1e-4,
     )
     # Böhning's matrix is a scalar only on logits that sum to zero.
     assert_allclose(basis.reshape(rank + 1, -1, VOXELS).sum(axis=1), 0, atol=1e-4)
@@ -147,34 +153,34 @@ def test_the_m_step_is_the_papers_without_its_kronecker_matrix(rank):
 
 def test_momentum_reaches_the_same_optimum_sooner():
     problem, patch = draw()
-    penalty = bound.basis_penalty(np.zeros((3, 3)), 0.5)
-    arguments = patch.bases[1], bound.with_mean(patch.latents), problem.data[1], problem.weights, penalty
-    optimum = bound.m_step(*arguments, 5000)
-    assert_allclose(bound.m_step(*arguments, 1000, 0.8), optimum, atol=0.01)
-    plain, hurried = (np.linalg.norm(bound.m_step(*arguments, 25, m) - optimum) for m in (0, 0.8))
+    penalty = basis_penalty(np.zeros((3, 3)), 0.5)
+    arguments = patch.bases.labels, with_mean(patch.latents), problem.data.labels, problem.weights, penalty
+    optimum = m_step(*arguments, steps=5000)
+    assert_allclose(m_step(*arguments, steps=1000, momentum=0.8), optimum, atol=0.01)
+    plain, hurried = (np.linalg.norm(m_step(*arguments, steps=25, momentum=m) - optimum) for m in (0, 0.8))
     assert hurried < 0.7 * plain
 
 
 def test_the_mean_stays_finite_where_a_class_never_occurs():
     values = np.tile(np.repeat(np.float32([1, 0]), VOXELS), (SAMPLES, 1))
-    ones, penalty = np.ones(SAMPLES, np.float32), bound.basis_penalty(np.zeros((0, 0)), 1)
+    ones, penalty = np.ones(SAMPLES, np.float32), basis_penalty(np.zeros((0, 0)), 1)
     start, counts = np.zeros((1, 2 * VOXELS), np.float32), Counts(values, VOXELS, ones)
-    early, late = (bound.m_step(start, ones[:, None], counts, ones, penalty, n, 0.8) for n in (1000, 3000))
+    early, late = (
+        m_step(start, ones[:, None], counts, ones, penalty, steps=n, momentum=0.8) for n in (1000, 3000)
+    )
     assert_allclose(early, late, atol=1e-3)
 
 
-def test_a_round_of_em_is_the_papers_steps_in_turn():
+def test_an_iteration_of_em_is_the_papers_steps_in_turn():
     problem, patch = draw()
     ws, z = [implicit(basis) for basis in patch.bases], patch.latents
     v = problem.covariances(ws)
-    for _ in range(train._STEPS):
+    for _ in range(em.STEPS):
         z = problem.e_step(ws, z)
-    for _ in range(train._STEPS):
-        ws = [
-            problem.m_step(w, z, v, c, train._BASIS_PRECISION) for w, c in zip(ws, problem.data, strict=True)
-        ]
+    for _ in range(em.STEPS):
+        ws = [problem.m_step(w, z, v, c, em.BASIS_PRECISION) for w, c in zip(ws, problem.data, strict=True)]
 
-    em_round(problem, patch)
+    em_iteration(problem, patch)
 
     assert_allclose(patch.latents, z, atol=1e-4)
     assert_allclose(patch.covariance, np.tensordot(problem.samples, v, 1), atol=1e-5)
@@ -189,9 +195,9 @@ def test_the_bound_never_falls_during_em(seed, rank, classes):
     v, bounds = np.tile(np.eye(rank), (SAMPLES, 1, 1)), []
     for _ in range(15):
         ws = [implicit(basis) for basis in patch.bases]
-        bounds.append(problem.lower_bound(ws, patch.latents, v, train._BASIS_PRECISION))
-        em_round(problem, patch)
+        bounds.append(problem.lower_bound(ws, patch.latents, v, em.BASIS_PRECISION))
+        em_iteration(problem, patch)
         v = problem.covariances(ws)
-        bounds.append(problem.lower_bound(ws, patch.latents, v, train._BASIS_PRECISION))  # before the M-step
+        bounds.append(problem.lower_bound(ws, patch.latents, v, em.BASIS_PRECISION))  # before the M-step
     assert np.diff(bounds).min() > -1e-5
     assert bounds[-1] > bounds[0] + 1

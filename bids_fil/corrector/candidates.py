@@ -1,0 +1,132 @@
+"""The candidate labels that the corrector weighs, and the features that it sees of each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from bids_fil.compiled.decorators import serial
+from bids_fil.image.grid import Array, Floats
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN
+from bids_fil.network.nodes import Nodes
+
+TISSUES = 8  # the tissue network's outputs
+LEAST_PROBABILITY = int(0.002 * CERTAIN)  # a less likely label is no candidate
+
+
+class Feature(IntEnum):
+    """Columns of the network's input. Their order and scales are part of the models' format."""
+
+    TISSUE = 0  # this and the next two have a column for each tissue
+    PROFILE = TISSUES
+    RIVALS_PROFILE = 2 * TISSUES
+    ONE = 3 * TISSUES  # tells a neighbour from the zeros that stand for none
+    PROBABILITY = ONE + 1
+    LOG_ODDS = ONE + 2  # against the likeliest rival
+    PROBABILITY_AMONG_ALIKE = ONE + 3  # labels are alike if they lie on the same tissue
+    ALIKE_RIVALS = ONE + 4
+    LOG_ODDS_AMONG_ALIKE = ONE + 5
+    FIT = ONE + 6  # of the voxel's tissue to the label's profile
+    RIVALS_FIT = ONE + 7
+
+
+FEATURES = Feature.RIVALS_FIT + 1
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectorInput:
+    """C-contiguous arrays over one box of voxels."""
+
+    tissue: Array  # uint8 fractions of the `TISSUES`, in 255ths
+    labels: Array  # as in `LabelProbabilities`
+    probability: Array
+
+
+class Candidates:
+    """A node for each likely label of each voxel that has tissue and more than one of them."""
+
+    def __init__(self, given: CorrectorInput) -> None:
+        self._input = given
+        counts = np.empty(given.labels.shape[:3], np.uint8)
+        self._probability = given.probability.reshape(-1)
+        self.places = _select(self._probability, given.tissue.reshape(-1, TISSUES), counts.reshape(-1))
+        self.nodes = Nodes(counts, given.labels.reshape(-1)[self.places])
+
+    def describe(self, profiles: Floats, rows: slice) -> Floats:
+        places, given = self.places[rows], self._input
+        out = np.empty((len(places), FEATURES), np.float32)
+        tissue = given.tissue.reshape(-1, TISSUES)
+        _describe(places, given.labels.reshape(-1), self._probability, tissue, profiles, out)
+        return out
+
+    def weigh(self, scores: Floats) -> Floats:
+        """Return each node's probability, after adding the network's score to its logarithm."""
+        weighed = self._probability[self.places] * np.exp(scores[:, 0].clip(-30, 30))
+        _sum_to_one(self.places, weighed)
+        return weighed
+
+
+@serial
+def _select(probability: Array, tissue: Array, counts: Array) -> Array:
+    """Count each voxel's nodes, and return their flat indices among all candidates."""
+    for voxel in range(len(counts)):
+        count = 0
+        for rank in range(CANDIDATES):
+            count += probability[voxel * CANDIDATES + rank] >= LEAST_PROBABILITY
+        counts[voxel] = count if count > 1 and tissue[voxel].sum() > 127 else 0
+    places, n = np.empty(counts.sum(), np.int32), 0
+    for voxel in range(len(counts)):
+        for rank in range(counts[voxel]):
+            places[n] = voxel * CANDIDATES + rank
+            n += 1
+    return places
+
+
+@serial
+def _describe(
+    places: Array, labels: Array, probability: Array, tissue: Array, profiles: Floats, out: Floats
+) -> None:
+    """Write the tissue, the label's profile and its rivals' mean profile, and how likely it is."""
+    for n in range(len(places)):
+        place, voxel = places[n], places[n] // CANDIDATES
+        label, p = labels[place], np.float32(probability[place]) / CERTAIN
+        rivals = alike = best = fit = np.float32(0)
+        for t in range(TISSUES):
+            out[n, Feature.TISSUE + t] = np.float32(tissue[voxel, t]) * np.float32(2 / 255)
+            out[n, Feature.PROFILE + t], out[n, Feature.RIVALS_PROFILE + t] = profiles[label, t], 0
+            fit += out[n, Feature.TISSUE + t] * profiles[label, t]
+        for other in range(voxel * CANDIDATES, (voxel + 1) * CANDIDATES):
+            if other != place:
+                weight, overlap = np.float32(probability[other]) / CERTAIN, np.float32(0)
+                for t in range(TISSUES):
+                    out[n, Feature.RIVALS_PROFILE + t] += weight * profiles[labels[other], t]
+                    overlap += min(profiles[labels[other], t], profiles[label, t])
+                rivals, best = rivals + weight, max(best, weight)
+                alike += weight if overlap > 0.6 else np.float32(0)
+        their_fit = np.float32(0)
+        for t in range(TISSUES):
+            out[n, Feature.RIVALS_PROFILE + t] /= rivals
+            their_fit += out[n, Feature.TISSUE + t] * out[n, Feature.RIVALS_PROFILE + t]
+        out[n, Feature.ONE] = 1
+        out[n, Feature.PROBABILITY] = 2 * p
+        out[n, Feature.LOG_ODDS] = np.log(p / best) / 3
+        # Among labels of one tissue the odds run smoothly across its borders.
+        out[n, Feature.PROBABILITY_AMONG_ALIKE] = 2 * p / (p + alike) - 1
+        out[n, Feature.ALIKE_RIVALS] = 2 * alike
+        out[n, Feature.LOG_ODDS_AMONG_ALIKE] = np.log(p / (alike + np.float32(0.002))) / 3
+        out[n, Feature.FIT] = fit
+        out[n, Feature.RIVALS_FIT] = their_fit
+
+
+@serial
+def _sum_to_one(places: Array, weighed: Floats) -> None:
+    """Make the probabilities of each voxel sum to one."""
+    end, total = len(places), np.float32(0)
+    for n in range(len(places) - 1, -1, -1):
+        total += weighed[n]
+        if places[n] % CANDIDATES == 0:
+            for other in range(n, end):
+                weighed[other] /= total
+            end, total = n, np.float32(0)

@@ -1,0 +1,63 @@
+"""Train the corrector on a patch model's errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bids_fil.corrector.candidates import FEATURES, LEAST_PROBABILITY, TISSUES, Candidates, CorrectorInput
+from bids_fil.corrector.corrector import Corrector
+from bids_fil.image.grid import Array
+from bids_fil.image.probabilities import CANDIDATES
+from bids_fil.network.network import Network
+from bids_fil.network.optimise import Batch, optimise
+
+_DILATIONS = (1, 2, 4, 2, 1, 1)
+_SCORE_WEIGHT = 0.6  # of the learned scores; in full they are as accurate, but follow the noise of each scan
+_PIECE = 28  # voxels along each edge of a batch
+_PROFILE_LEVELS = 4  # rounds profiles, so that like regions look the same
+
+
+def train_corrector(
+    examples: Sequence[tuple[CorrectorInput, Array]],
+    mirror: Array,
+    steps: int,
+    seed: int,
+    progress: Callable[[float], None],
+) -> Corrector:
+    """Learn from predictions and their true labels. A label and its ``mirror`` share a profile."""
+    sums, centres = np.zeros((len(mirror), TISSUES)), []
+    for given, truth in examples:
+        uncertain = np.flatnonzero(given.probability[..., 1] >= LEAST_PROBABILITY)[::7]
+        centres.append(uncertain if len(uncertain) else np.zeros(1, int))
+        np.add.at(sums, truth.reshape(-1)[uncertain], given.tissue.reshape(-1, TISSUES)[uncertain])
+    sums += sums[mirror]
+    profiles = np.rint(_PROFILE_LEVELS * sums / (sums.sum(axis=1, keepdims=True) + 1)) / _PROFILE_LEVELS
+    corrector = Corrector(
+        profiles.astype(np.float32), Network.start(FEATURES, _DILATIONS, 1, np.random.default_rng(seed))
+    )
+
+    def draw(rng: np.random.Generator) -> Batch:
+        example = int(rng.integers(len(examples)))
+        given, truth = examples[example]
+        corner = np.array(np.unravel_index(rng.choice(centres[example]), truth.shape)) - _PIECE // 2
+        box = tuple(slice(max(at, 0), at + _PIECE) for at in corner)
+        flip = rng.choice([-1, 1])  # left and right only: the errors differ between the other directions
+
+        def cut(data: Array) -> Array:
+            return np.ascontiguousarray(data[box][::flip])
+
+        candidates = Candidates(CorrectorInput(cut(given.tissue), cut(given.labels), cut(given.probability)))
+        voxels = candidates.places // CANDIDATES
+        right = candidates.nodes.label_ids == cut(truth).reshape(-1)[voxels]
+        usable = (np.bincount(voxels, right) > 0)[voxels]
+        return Batch(
+            candidates.nodes,
+            candidates.describe(corrector.profiles, slice(None)),
+            lambda scores: ((candidates.weigh(scores) - right) * usable)[:, None],
+        )
+
+    optimise(corrector.network, draw, steps, seed, progress)
+    corrector.network.head[:] *= _SCORE_WEIGHT
+    return corrector

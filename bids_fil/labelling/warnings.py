@@ -1,0 +1,39 @@
+"""Reasons to look at a labelling before its volumes are used."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bids_fil.labelling.fitted import FittedScans
+from bids_fil.register.affine import SUSPECT_ANGLE
+from bids_fil.tissue.classes import T
+
+_DOUBTFUL_MATCH = 0.35
+_LOW_CONTRAST = 3.0  # standard deviations
+_FAINT = 0.15  # of the brighter tissue; a smaller step is lost in bias and partial volumes, noise or not
+_THICK = 3.5  # mm
+
+
+def find_warnings(fitted: FittedScans, measures: dict[str, float], cut: int) -> list[str]:
+    found = [warning for scan in fitted.scans for warning in scan.warnings]
+    if fitted.placement.angle > SUSPECT_ANGLE:
+        found.append(
+            f"The head is turned by {fitted.placement.angle:.0f} degrees from the axes that the header "
+            "states. If those are wrong, left and right may be swapped."
+        )
+    if measures["match"] < _DOUBTFUL_MATCH:
+        found.append(f"The scan matches the template poorly ({measures['match']:.2f}). Look at its labels.")
+    grey, white = np.abs(fitted.fit.mixture.means[[T.CORTEX, T.WHITE]])
+    step = float((np.abs(grey - white) / np.maximum(grey, white)).max())
+    if measures["contrast"] < _LOW_CONTRAST or step < _FAINT:
+        found.append(
+            f"There is too little grey-white contrast for good labels ({step:.0%}, or "
+            f"{measures['contrast']:.1f} standard deviations). The cortex is the least reliable."
+        )
+    if (thinnest := min(scan.grid.spacing.max() for scan in fitted.scans)) > _THICK:
+        found.append(
+            f"The slices are {thinnest:.1f} mm thick, too coarse for the cortex and for small regions."
+        )
+    if cut:
+        found.append(f"The field of view cuts {cut} of the regions. Their volumes are too small.")
+    return found

@@ -1,0 +1,45 @@
+"""The class fractions of each voxel, under a fitted tissue model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bids_fil.image.grid import Array, Floats
+from bids_fil.image.resample import blur_present
+from bids_fil.tissue.estimate import Fit
+from bids_fil.tissue.mixture import FRACTIONS
+from bids_fil.tissue.observation import Observation
+from bids_fil.tissue.prior import FINAL_PRIOR_BLUR, prior_at
+from bids_fil.tissue.template import Template
+
+_CHUNK = 1 << 17
+
+
+def classify(
+    observation: Observation,
+    template: Template,
+    fit: Fit,
+    matrix: Floats,
+    prior_blur: float = FINAL_PRIOR_BLUR,
+) -> Floats:
+    """Return each observed voxel's expected class fractions, summed by a view of the classes."""
+    values, inverse = fit.corrected(observation.values, observation.points), fit.warp.inverse()
+
+    def expect(values: Floats, table: Array) -> Floats:
+        out = np.empty((len(values), table.shape[1]), np.float32)
+        for start in range(0, len(values), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            prior = prior_at(observation, rows, template, inverse, prior_blur)
+            out[rows] = fit.mixture.expect(values[rows], prior, table, observation.tempering)
+        return out
+
+    # A thick voxel is the mean of the working voxels in it. Each of them is credited with what was
+    # measured, plus the amount by which the model expects it to differ from that mean.
+    thick = np.flatnonzero(observation.blurs.max(axis=1) > 0.5)
+    if len(thick):
+        expected = expect(values, fit.mixture.component_means[:, thick])
+        expected[observation.removed] = np.nan
+        for channel, sharp in zip(thick, expected.T, strict=True):
+            averaged = blur_present(observation.to_volume(sharp, np.nan).data, observation.blurs[channel])
+            values[:, channel] += np.nan_to_num(sharp - averaged.ravel()[observation.voxels])
+    return expect(values, FRACTIONS @ matrix)
