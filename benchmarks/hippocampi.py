@@ -9,15 +9,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bids_fil
-from benchmarks.common import DATA, array, row, scorer, validation_scans
+from benchmarks.common import DATA, row
+from benchmarks.score import array, mean_dice
+from bids_fil.image.grid import Volume
 from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.labelling.decide import choose_labels
-from bids_fil.labelling.infer import infer
+from bids_fil.labelling.infer import correct, infer
 from bids_fil.labelling.prepare import prepare
-from bids_fil.labelling.registered_tissue import register_tissue
+from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
+from bids_fil.model.label_model import LabelModel
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
 from bids_fil.progress import silent
+from bids_fil.tissue.template import Template
 from bids_fil.training.run import TrainingRun
 from bids_fil.training.workspace import Workspace
 from tools.build_model import training_examples
@@ -27,9 +31,16 @@ LOOKUP = LookupTable.from_names({1017: "Left Hippocampus", 2053: "Right Hippocam
 
 
 def renumbered(path: Path) -> nib.Nifti1Image:
-    manual = array(path)
+    manual = array(nib.load(path))
     return nib.Nifti1Image(
         (1017 * (manual == LEFT) + 2053 * (manual == RIGHT)).astype(np.int16), nib.load(path).affine
+    )
+
+
+def score(model: LabelModel, template: Template, registered: RegisteredTissue, truth: Volume) -> float:
+    probabilities = correct(model, registered, infer(model, template, registered, DEFAULT_REFINEMENTS))
+    return mean_dice(
+        truth.data, np.array([0, LEFT, RIGHT])[choose_labels(truth.grid, probabilities)], (LEFT, RIGHT)
     )
 
 
@@ -46,18 +57,10 @@ def main() -> None:
             for n in (5, 15)
         ]
         scores = []
-        for path, manual in validation_scans().items():
-            head, truth = prepare([read_scan(path)], template), read_label_map(manual).volume
-            registered = register_tissue(head)
-            guesses = [
-                infer(label_model, template, registered, DEFAULT_REFINEMENTS).on_scan
-                for label_model in models
-            ]
-            labels = [
-                np.array([0, LEFT, RIGHT])[choose_labels(truth.grid, probabilities)]
-                for probabilities in guesses
-            ]
-            scores.append([scorer().dice(truth.data, found, {LEFT: "", RIGHT: ""})[0] for found in labels])
+        for one in DATA.validation_scans():
+            truth = read_label_map(one.labels).volume
+            registered = register_tissue(prepare([read_scan(one.scan)], template))
+            scores.append([score(model, template, registered, truth) for model in models])
     row("Five labelled scans", "With ten unlabelled")
     row(*np.mean(scores, axis=0))
 

@@ -14,13 +14,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bids_fil
-from benchmarks.common import head, row
+from benchmarks.common import DATA, row
 from bids_fil.fil import decode, encode
-from bids_fil.image import probabilities as sparse
-from bids_fil.image import smooth
+from bids_fil.image import probabilities, smooth
 from bids_fil.network import network
 from bids_fil.register import deform
-from bids_fil.tissue import fit, mixture
+from bids_fil.tissue import mixture, prior
 
 
 def array_bytes(*args: object) -> int:
@@ -40,14 +39,14 @@ def encoding_operations(*args: np.ndarray) -> int:
 
 KERNELS = [
     (network, "convolve", convolution_operations, "GFLOP/s"),
-    (encode, "_update", encoding_operations, "GFLOP/s"),
+    (encode, "_iterate_latents", encoding_operations, "GFLOP/s"),
     (decode, "_decode", array_bytes, "GB/s"),
     (smooth, "_convolve", array_bytes, "GB/s"),
     (deform, "_force", array_bytes, "GB/s"),
     (deform, "_compose", array_bytes, "GB/s"),
     (mixture, "_expect", array_bytes, "GB/s"),
-    (fit, "_blend", lambda *args: array_bytes(*args[4:]), "GB/s"),
-    (sparse, "_vote", lambda *args: array_bytes(*args[3:]), "GB/s"),
+    (prior, "_blend", lambda *args: array_bytes(*args[4:]), "GB/s"),
+    (probabilities, "_vote", lambda *args: array_bytes(*args[3:]), "GB/s"),
 ]
 
 
@@ -98,7 +97,7 @@ def main() -> None:
     for _ in range(2):  # the first run loads the kernels
         for _, totals in meters:
             totals.clear()
-        bids_fil.label(head("02", "T1w"))
+        bids_fil.label(DATA.head("02", "T1w"))
     for (module, name, _, unit), (kernel, totals) in zip(KERNELS, meters, strict=True):
         rate = f"{totals['work'] / totals['seconds'] / 1e9:.1f} {unit}"
         title = f"{module.__name__.removeprefix('bids_fil.')}.{name}"

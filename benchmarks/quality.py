@@ -5,7 +5,8 @@ import numpy as np
 from scipy import ndimage
 
 import bids_fil
-from benchmarks.common import array, parser_with_model, row, scorer, validation_scans
+from benchmarks.common import DATA, parser_with_model, row
+from benchmarks.score import array, mean_dice
 from benchmarks.variants import thick_slices
 from bids_fil.app.group.quality import OUTLIER_SCORE, robust_scores
 from bids_fil.labelling.quality import MEASURES
@@ -27,7 +28,7 @@ def degraded(scan: nib.Nifti1Image, kind: str) -> nib.Nifti1Image:
 
 def main() -> None:
     model = parser_with_model(__doc__).parse_args().model
-    scans = [(nib.load(scan), array(manual)) for scan, manual in validation_scans().items()]
+    scans = [(nib.load(one.scan), array(nib.load(one.labels))) for one in DATA.validation_scans()]
     kinds = ["noise", "motion", "top missing", "8 mm slices"]
     cases = [("sound", *pair) for pair in scans]
     cases += [
@@ -38,7 +39,7 @@ def main() -> None:
         result = bids_fil.label(scan, model)
         labels = np.zeros_like(manual)
         labels[:, :, : scan.shape[2]] = array(result.labels)
-        dice.append(scorer().dice(manual, labels)[0])
+        dice.append(mean_dice(manual, labels))
         measures.append([result.quality[name] for name in MEASURES])
     worse = [-1 if measure.higher_is_better else 1 for measure in MEASURES.values()]
     scores = np.column_stack([robust_scores(column) for column in np.transpose(measures)]) * worse

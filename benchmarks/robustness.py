@@ -5,13 +5,13 @@ from pathlib import Path
 import nibabel as nib
 
 import bids_fil
-from benchmarks.common import head, parser_with_model, row
-from benchmarks.variants import MOTIONS, VARIANTS, brain_of, make, mean_dice
+from benchmarks.common import DATA, parser_with_model, row
+from benchmarks.variants import MOTIONS, VARIANTS, brain_of, dice_with_original, make
 
 
 def main() -> None:
     parser = parser_with_model(__doc__)
-    parser.add_argument("--scan", type=Path, default=head("01", "T1w"))
+    parser.add_argument("--scan", type=Path, default=DATA.head("01", "T1w"))
     parser.add_argument("names", nargs="*", default=[*MOTIONS, *VARIANTS], help="default: all")
     args = parser.parse_args()
     scan = nib.as_closest_canonical(nib.load(args.scan))
@@ -21,7 +21,7 @@ def main() -> None:
     for name in args.names:
         try:
             result = bids_fil.label(make(name, scan, brain), args.model)
-            row(name, mean_dice(name, original, result.labels), " ".join(result.warnings))
+            row(name, dice_with_original(name, original, result.labels), " ".join(result.warnings))
         except bids_fil.InputError as error:
             row(name, "refused", error)
 

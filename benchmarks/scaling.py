@@ -5,14 +5,14 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import DATA, head, row
+from benchmarks.common import DATA, row
 from benchmarks.speed import COMMAND, measure
 
 
 def copies(root: Path, count: int) -> Path:
     for n in range(count):
         (root / f"sub-{n}/anat").mkdir(parents=True)
-        (root / f"sub-{n}/anat/sub-{n}_T1w.nii.gz").symlink_to(head("06", "T1w").resolve())
+        (root / f"sub-{n}/anat/sub-{n}_T1w.nii.gz").symlink_to(DATA.head("06", "T1w").resolve())
     (root / "dataset_description.json").write_text(json.dumps({"Name": "Copies", "BIDSVersion": "1.10.0"}))
     return root
 
@@ -32,7 +32,7 @@ def main() -> None:
                 seconds, memory = measure([*COMMAND, raw, Path(scratch, "out"), level, "--nprocs", "2"])
                 row(level, count, f"{seconds / count:.1f}", f"{memory:.2f}")
     if args.train:
-        raw = DATA / "miccai-train"
+        raw = DATA.root / "miccai-train"
         flags = ["--reference", raw / "derivatives/manual", "--train", "mine", "--nprocs", "2"]
         seconds, memory = measure([*COMMAND, raw, args.train, "group", *flags])
         count = len(list(raw.glob("sub-*")))

@@ -12,7 +12,7 @@ from pathlib import Path
 import nibabel as nib
 
 import bids_fil
-from benchmarks.common import DATA, head, row
+from benchmarks.common import DATA, row
 from benchmarks.variants import make
 from bids_fil.io.read import read_scan
 from bids_fil.labelling.label import label_scans
@@ -43,7 +43,7 @@ def participant(dataset: Path, subject: str, *flags: str, **environment: str) ->
 def fine_dataset(root: Path) -> Path:
     (root / "sub-02/anat").mkdir(parents=True)
     (root / "dataset_description.json").write_text(json.dumps({"Name": "0.5 mm", "BIDSVersion": "1.10.0"}))
-    fine = make("voxels_of_half_a_mm", nib.load(head("02", "T1w")), None)
+    fine = make("voxels_of_half_a_mm", nib.load(DATA.head("02", "T1w")), None)
     nib.Nifti1Image(fine.get_fdata(dtype="float32").astype("int16"), fine.affine).to_filename(
         root / "sub-02/anat/sub-02_T1w.nii.gz"
     )
@@ -51,7 +51,7 @@ def fine_dataset(root: Path) -> Path:
 
 
 def stages() -> None:
-    model, scan, marks = bids_fil.load_model(), read_scan(head("02", "T1w")), []
+    model, scan, marks = bids_fil.load_model(), read_scan(DATA.head("02", "T1w")), []
     for _ in range(2):  # the first run loads the kernels
         marks.clear()
         label_scans(
@@ -67,7 +67,7 @@ def stages() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samseg", metavar="RUN_SAMSEG", help="its command, in an environment of its own")
-    samseg, heads = parser.parse_args().samseg, DATA / "heads"
+    samseg, heads = parser.parse_args().samseg, DATA.root / "heads"
 
     def report(job: str, measured: tuple[float, float]) -> float:
         row(job, f"{measured[0]:.1f}", f"{measured[1]:.2f}")
@@ -90,7 +90,7 @@ def main() -> None:
             command = [
                 samseg,
                 "--input",
-                head("02", "T1w"),
+                DATA.head("02", "T1w"),
                 "--output",
                 f"{scratch}/samseg",
                 "--threads",

@@ -1,10 +1,9 @@
 """Fixtures and settings for all tests."""
 
-import os
-from pathlib import Path
-
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tools.data import DataFolder
 
 # The same examples on every run, and no verdict that depends on how busy the machine is.
 settings.register_profile(
@@ -22,9 +21,8 @@ settings.load_profile("repeatable")
 
 @pytest.fixture(scope="session")
 def shared_data():
-    """The folder of real scans, which are not part of the repository."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("BIDS_FIL_DATA", default))
+    """The folder of real scans, which docs/data.md describes."""
+    folder = DataFolder.default().root
     if not folder.is_dir():
         pytest.skip(f"no real scans at {folder}: set BIDS_FIL_DATA to their folder")
     return folder

@@ -2,17 +2,20 @@
 
 import argparse
 import time
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from bids_fil.image.grid import Array
 from bids_fil.io.read import read_label_map
-from bids_fil.io.text import read_table
 from bids_fil.model.lookup import read_lookup
-from bids_fil.model.settings import PRESETS
+from bids_fil.model.model import Model
+from bids_fil.model.settings import TrainingSettings
 from bids_fil.model.storage import BUNDLED, load_model
+from bids_fil.network.network import Network
 from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
 from bids_fil.training.examples import Example
@@ -20,11 +23,10 @@ from bids_fil.training.template import refine_template
 from bids_fil.training.train import train_model
 from bids_fil.training.workspace import Workspace, checkpointed
 from tools.anatomy import Anatomy
-from tools.head_maps import start_template
+from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_TRAIN, DataFolder
+from tools.head_maps import ROUNDS, start_template
 from tools.tissue_network import train_tissue_network
 
-TEMPLATE_HEADS = range(1, 16)  # the other head maps are kept for checks
-NETWORK_STEPS = 10_000
 LICENSE = "CC-BY-NC-4.0 (labels, context) and CC-BY-SA-3.0 (template): for non-commercial use only"
 DESCRIPTION = (
     "134 regions, learned from the 15 training scans of the MICCAI 2012 Grand Challenge on Multi-Atlas "
@@ -32,6 +34,18 @@ DESCRIPTION = (
     "(http://Neuromorphometrics.com/) under academic subscription. The tissue template was made from "
     "SynthSeg's head maps (Billot et al.) and the IXI dataset (https://brain-development.org/ixi-dataset/)."
 )
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a model is built from, and for how long. The defaults are the bundled model's."""
+
+    head_maps: Sequence[int] = HEAD_MAPS_TRAIN
+    template_rounds: int = len(ROUNDS)
+    ixi: Sequence[int] = IXI_TRAIN
+    miccai: Sequence[int] = MICCAI_TRAIN
+    network_steps: int = 10_000
+    settings: TrainingSettings = field(default_factory=TrainingSettings)
 
 
 @cache
@@ -43,75 +57,63 @@ def progress(stage: str, done: float) -> None:
     announce(stage)
 
 
-def build_template(data: Path, work: Path) -> Template:
-    def from_head_maps() -> dict:
-        heads = [read_label_map(data / f"head-maps/head-{n:02}.nii.gz").volume for n in TEMPLATE_HEADS]
-        return start_template(heads, progress).to_arrays()
-
-    people = read_table(data / "ixi-2mm/participants.tsv", required=("participant_id", "use"))
-    names = [person["participant_id"] for person in people if person["use"] == "train"]
-    scans = [Example(n, n, (data / f"ixi-2mm/{n}/anat/{n}_T1w.nii.gz",), None) for n in names]
+def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template | None = None) -> Model:
+    """Make a template unless one is given, train its tissue network, and train the labels around both."""
     with threadpool_limits(1, "blas"):
-        first = Template.from_arrays(checkpointed(work / "head-maps", from_head_maps))
-        return refine_template(Workspace(work / "ixi", scans, first), progress)
+        template = template or build_template(data, work, recipe)
+        workspace = Workspace(work / "miccai", training_examples(data, recipe.miccai), template)
+        template = replace(template, network=build_network(workspace, recipe.network_steps))
+    return train_model(
+        workspace.examples,
+        read_lookup(data.lookup_table),
+        recipe.settings,
+        name="neuromorphometrics",
+        template=template,
+        work_dir=workspace.root,
+        license=LICENSE,
+        description=DESCRIPTION,
+        progress=progress,
+    )
 
 
-def add_network(workspace: Workspace) -> Template:
-    """Return the workspace's template with a tissue network, trained on its examples."""
+def build_template(data: DataFolder, work: Path, recipe: Recipe) -> Template:
+    def from_head_maps() -> dict[str, Array]:
+        heads = [read_label_map(data.head_map(number)).volume for number in recipe.head_maps]
+        return start_template(heads, recipe.template_rounds, progress).to_arrays()
 
+    scans = [Example(one.name, one.name, (one.scan,), None) for one in map(data.ixi_scan, recipe.ixi)]
+    first = Template.from_arrays(checkpointed(work / "head-maps", from_head_maps))
+    return refine_template(Workspace(work / "ixi", scans, first), progress)
+
+
+def build_network(workspace: Workspace, steps: int) -> Network:
     def anatomy(n: int) -> Anatomy:
         announce("taking the anatomies apart")
         fitted, labels = workspace.fitted(n), workspace.examples[n].labels
         assert labels is not None
         return Anatomy.of(fitted, read_label_map(labels, like=fitted.scans[0]).volume)
 
-    def compute() -> dict:
+    def compute() -> dict[str, Array]:
         anatomies = [anatomy(n) for n in range(len(workspace.examples))]
-        return train_tissue_network(
-            anatomies, NETWORK_STEPS, partial(progress, "training the tissue network")
-        ).to_arrays("network")
+        report = partial(progress, "training the tissue network")
+        return train_tissue_network(anatomies, steps, report).to_arrays("network")
 
-    with threadpool_limits(1, "blas"):
-        return replace(
-            workspace.template, network=network_from(checkpointed(workspace.folder / "network", compute))
-        )
+    return network_from(checkpointed(workspace.folder / "network", compute))
 
 
-def training_examples(data: Path) -> list[Example]:
-    root = data / "miccai-train"
-    return [
-        Example(
-            n, n, (root / f"{n}/anat/{n}_T1w.nii.gz",), root / f"derivatives/manual/{n}/anat/{n}_dseg.nii.gz"
-        )
-        for n in sorted(path.name for path in root.glob("sub-*"))
-    ]
+def training_examples(data: DataFolder, subjects: Sequence[int] = MICCAI_TRAIN) -> list[Example]:
+    return [Example(one.name, one.name, (one.scan,), one.labels) for one in map(data.training_scan, subjects)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds head-maps, ixi-2mm and miccai-train")
+    parser.add_argument("data", type=Path, help="holds head-maps, ixi-2mm and miccai-train; see docs/data.md")
     parser.add_argument("work", type=Path, help="for intermediate results; empty it after changing the code")
     parser.add_argument("--out", type=Path, default=BUNDLED)
-    parser.add_argument(
-        "--template", type=load_model, metavar="MODEL", help="keep this model's tissue template"
-    )
+    parser.add_argument("--template", type=load_model, metavar="MODEL", help="keep this model's template")
     args = parser.parse_args()
-    template = (
-        Template(args.template.template.data) if args.template else build_template(args.data, args.work)
-    )
-    examples = training_examples(args.data)
-    model = train_model(
-        examples,
-        read_lookup(args.data / "miccai-train/derivatives/manual/dseg.tsv"),
-        PRESETS["default"],
-        name="neuromorphometrics",
-        template=add_network(Workspace(args.work / "miccai", examples, template)),
-        work_dir=args.work / "miccai",
-        license=LICENSE,
-        description=DESCRIPTION,
-        progress=progress,
-    )
-    model.save(args.out)
+    kept = Template(args.template.template.data) if args.template else None
+    build_model(DataFolder(args.data), args.work, Recipe(), kept).save(args.out)
     announce(f"wrote {args.out}")
 
 

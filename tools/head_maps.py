@@ -29,17 +29,12 @@ _CLASSES = {
     T.AIR: (0,),
 }
 _LEFT, _RIGHT = (2, 7, 10, 11, 12, 17, 18), (41, 46, 49, 50, 51, 53, 54)
-_ROUNDS = (  # voxel size and schedule of each round of groupwise registration
-    ((8, Schedule(steps=20, fluid=12, elastic=4)), (4, Schedule(steps=20, fluid=8, elastic=2.5))),
-    ((8, Schedule(steps=20, fluid=12, elastic=4)), (4, Schedule(steps=40, fluid=5, elastic=1.5))),
-    *[
-        (
-            (8, Schedule(steps=20, fluid=12, elastic=4)),
-            (4, Schedule(steps=40, fluid=5, elastic=1.5)),
-            (2, Schedule(steps=25, fluid=3, elastic=0.7)),
-        )
-    ]
-    * 3,
+_COARSE = Schedule(steps=20, fluid=12, elastic=4)
+_MEDIUM = Schedule(steps=40, fluid=5, elastic=1.5)
+ROUNDS = (  # of groupwise registration: a schedule for each voxel size
+    {8: _COARSE, 4: Schedule(steps=20, fluid=8, elastic=2.5)},
+    {8: _COARSE, 4: _MEDIUM},
+    *[{8: _COARSE, 4: _MEDIUM, 2: Schedule(steps=25, fluid=3, elastic=0.7)}] * 3,
 )
 
 
@@ -56,7 +51,7 @@ def fractions(tissues: Volume) -> Volume:
     return Volume((np.eye(len(Tissue), dtype=np.uint8) * np.uint8(SCALE))[tissues.data], tissues.grid)
 
 
-def start_template(heads: Sequence[Volume], progress: Progress = silent) -> Template:
+def start_template(heads: Sequence[Volume], rounds: int, progress: Progress = silent) -> Template:
     """Register the heads to their own average, again and again with more freedom."""
     maps = [_with_fuller_cortex(tissue_map(head)) for head in heads]
     frames = [_frame(head, tissues) for head, tissues in zip(heads, maps, strict=True)]
@@ -66,11 +61,11 @@ def start_template(heads: Sequence[Volume], progress: Progress = silent) -> Temp
     for spacing in 4, 8:
         pyramids[spacing] = [halve(smooth(volume, spacing / 4)) for volume in pyramids[spacing // 2]]
     template = average(zip(map(fractions, maps), warps, strict=True))
-    for done, levels in enumerate(_ROUNDS):
-        progress("registering the head maps", done / len(_ROUNDS))
+    for done, levels in enumerate(ROUNDS[:rounds]):
+        progress("registering the head maps", done / rounds)
         for n, old in enumerate(warps):
             warp = Warp.from_affine(old.with_affine_absorbed(template.closeness).after, old.displacement.grid)
-            for spacing, schedule in levels:
+            for spacing, schedule in levels.items():
                 warp = deform(template.view_at(HEAD_VIEW, spacing), pyramids[spacing][n], warp, schedule)
             warps[n] = warp
         template = average(zip(map(fractions, maps), warps, strict=True))

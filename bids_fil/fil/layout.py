@@ -52,7 +52,7 @@ class Layout:
 
     @property
     def colours(self) -> Array:
-        """Red (0) or black (1) for each patch. Those of a colour are no neighbours, so are updated together."""
+        """Red (0) or black (1) for each patch. No two of a colour are neighbours."""
         return self.cells.sum(axis=1) % 2
 
     def groups(self, by_colour: bool) -> list[Array]:

@@ -6,14 +6,11 @@ import pytest
 from scipy import ndimage
 
 import bids_fil
-from benchmarks.common import scorer
+from benchmarks.score import pair_scores
 from tests.dice import dice
+from tools.data import DataFolder
 
 WHITE = (44, 45)
-
-
-def head(data, subject, suffix, session=1):
-    return data / f"heads/sub-{subject}/ses-{session}/anat/sub-{subject}_ses-{session}_{suffix}.nii.gz"
 
 
 # The bars are the scores of joint label fusion on the same scans.
@@ -31,7 +28,7 @@ def test_more_accurate_than_joint_label_fusion(shared_data, subject, fusion):
 
 @pytest.mark.slow
 def test_t1w_and_t2w_agree_and_lesions_are_white_matter(shared_data):
-    scans = [head(shared_data, "03", suffix) for suffix in ("T1w", "T2w")]
+    scans = [DataFolder(shared_data).head("03", suffix) for suffix in ("T1w", "T2w")]
     first, second = (np.asarray(bids_fil.label(scan).labels.dataobj) for scan in scans)
     assert dice(first, second) > 0.82
     # Deep in the white matter, what is brighter in T2w than nearly all of it is a lesion.
@@ -42,21 +39,19 @@ def test_t1w_and_t2w_agree_and_lesions_are_white_matter(shared_data):
 
 
 @pytest.mark.slow
-def test_a_rescan_gets_the_same_labels_and_volumes(shared_data, tmp_path):
-    if not (shared_data.parent / "score.py").exists():
-        pytest.skip("no score.py beside the real scans, to align the two label maps")
+def test_a_rescan_gets_the_same_labels_and_volumes(shared_data):
     scans = sorted(shared_data.glob("miccai-validation/sub-1003/*/anat/*_T1w.nii.gz"))
-    results, paths = [bids_fil.label(scan) for scan in scans], [tmp_path / "1.nii", tmp_path / "2.nii"]
-    for result, path in zip(results, paths, strict=True):
-        result.labels.to_filename(path)
-    assert scorer().pair(*paths)[0] > 0.93  # the likeliest label of each voxel gives 0.925
+    results = [bids_fil.label(scan) for scan in scans]
+    assert (
+        pair_scores(*(result.labels for result in results)).overall > 0.93
+    )  # the likeliest label gives 0.925
     first, second = (np.array(list(result.volumes.values())) for result in results)
     assert np.abs(np.log(second / first)).mean() < 0.02
 
 
 @pytest.mark.slow
 def test_a_thick_t2w_does_not_spoil_a_t1w(shared_data):
-    t1w, t2w = head(shared_data, "01", "T1w"), head(shared_data, "01", "T2w")
+    t1w, t2w = DataFolder(shared_data).head("01", "T1w"), DataFolder(shared_data).head("01", "T2w")
     assert dice(bids_fil.label(t1w).labels, bids_fil.label([t1w, t2w]).labels) > 0.9
 
 
@@ -65,7 +60,7 @@ def test_a_thick_t2w_does_not_spoil_a_t1w(shared_data):
     ("which", "warning"), [(("02", "PDw"), "grey-white contrast"), (("05", "T1w", 2), "4.8 mm thick")]
 )
 def test_difficult_scans_give_a_plausible_brain_and_a_warning(shared_data, which, warning):
-    result = bids_fil.label(head(shared_data, *which), refinements=0)
+    result = bids_fil.label(DataFolder(shared_data).head(*which), refinements=0)
     assert any(warning in text for text in result.warnings)
     volumes = result.volumes
     assert 900_000 < sum(volumes.values()) < 1_700_000

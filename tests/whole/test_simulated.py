@@ -7,7 +7,7 @@ import pytest
 from scipy.ndimage import map_coordinates
 
 import bids_fil
-from benchmarks.variants import brain_of, make, mean_dice
+from benchmarks.variants import brain_of, dice_with_original, make
 from tests.dice import dice
 
 
@@ -82,7 +82,7 @@ def test_other_contrasts_are_aligned_and_give_the_true_labels(simulated, truth):
 def test_the_same_anatomy_gives_the_same_labels(quick, scan, names, least):
     for name in names:
         scan = make(name, scan, brain_of(quick.labels))
-    assert mean_dice(names[-1], quick.labels, bids_fil.label(scan, refinements=0).labels) >= least
+    assert dice_with_original(names[-1], quick.labels, bids_fil.label(scan, refinements=0).labels) >= least
 
 
 def test_a_stripped_scan_has_the_same_labels_and_no_intracranial_volume(result, scan):
@@ -99,7 +99,7 @@ def test_regions_that_the_field_of_view_cuts_are_marked(simulated, result, scan)
         simulated / "sub-01/anat/sub-01_T2w.nii.gz"
     )  # which cannot be labelled in the first one's place
     cut = bids_fil.label([make("cerebellum_cut_off", scan, brain_of(result.labels)), whole_t2w])
-    assert mean_dice("cerebellum_cut_off", result.labels, cut.labels) >= 0.9
+    assert dice_with_original("cerebellum_cut_off", result.labels, cut.labels) >= 0.9
     assert {35, 38, 39} <= cut.cut_regions  # brain stem and cerebellum
     assert not {59, 60, 182, 183} & cut.cut_regions  # thalami and precentral gyri
     assert cut.intracranial_volume is None

@@ -1,0 +1,81 @@
+"""The shortcuts of training, with nothing faked: they save work, and change no result."""
+
+from dataclasses import replace
+from functools import partial
+from unittest import mock
+
+import pytest
+
+import bids_fil
+from bids_fil.io.read import read_scan
+from bids_fil.labelling import prepare as preparing
+from bids_fil.labelling.preparation import Preparation, pack_preparation
+from bids_fil.model.lookup import LookupTable
+from bids_fil.model.settings import TrainingSettings
+from bids_fil.training import run
+from bids_fil.training.examples import Example
+from bids_fil.training.train import train_model
+
+
+class Stopped(Exception):
+    pass
+
+
+def stop_at(wanted):
+    def progress(stage, done):
+        if stage == wanted:
+            raise Stopped
+
+    return progress
+
+
+def spy(module, name):
+    return mock.patch.object(module, name, wraps=getattr(module, name))
+
+
+def test_a_preparation_is_taken_up_for_its_own_scan_alone(simulated, scan, result):
+    template = bids_fil.load_model().template
+    with spy(preparing, "fit_tissue_model") as fit:
+        fitted = preparing.prepare([read_scan(scan)], template, result.preparation)
+    assert not fit.called
+    assert pack_preparation(fitted) == result.preparation
+    assert min(fitted.matches) == result.quality["match"]
+    other = read_scan(simulated / "sub-02/anat/sub-02_T1w.nii.gz")
+    assert Preparation.unpack(result.preparation, [other], template) is None
+    assert Preparation.unpack(result.preparation[:-99], [read_scan(scan)], template) is None
+
+
+@pytest.mark.slow
+def test_a_training_that_reuses_a_preparation_and_is_stopped_gives_the_same_model(
+    simulated, result, tmp_path
+):
+    bundled = bids_fil.load_model()
+    hippocampi = LookupTable(
+        regions=[
+            r.model_copy(update={"group": "deep" if r.index in (47, 48) else None})
+            for r in bundled.lookup.regions
+        ]
+    )
+    examples = [
+        Example(
+            n,
+            n,
+            (simulated / f"{n}/anat/{n}_T1w.nii.gz",),
+            simulated / f"derivatives/truth/{n}/anat/{n}_dseg.nii.gz",
+        )
+        for n in ("sub-01", "sub-02")
+    ]
+    settings = TrainingSettings(components=4, tissue_network=False)
+    train = partial(train_model, lookup=hippocampi, settings=settings, name="mine", template=bundled.template)
+    with mock.patch.object(run, "_CORRECTOR_STEPS", (5, 5)):
+        straight = train(examples, work_dir=tmp_path / "straight")
+        (tmp_path / "stored").write_bytes(result.preparation)
+        examples[0] = replace(examples[0], preparation=tmp_path / "stored")
+        with spy(preparing, "fit_tissue_model") as fit, spy(run, "Trainer") as trainer:
+            for stage in "training the patches", "finding errors to correct", "training the corrector":
+                with pytest.raises(Stopped):
+                    train(examples, work_dir=tmp_path / "resumed", progress=stop_at(stage))
+            resumed = train(examples, work_dir=tmp_path / "resumed")
+    assert resumed.fingerprint == straight.fingerprint
+    assert fit.call_count == 1  # for sub-02
+    assert trainer.call_count == 1 + 3  # the one that was stopped; then all scans, and two folds

@@ -1,0 +1,125 @@
+"""The folder of real scans that docs/data.md describes. As a command, it names the files that one lacks."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+MICCAI_TRAIN = (1000, 1001, 1002, *range(1006, 1016), 1017, 1036)
+MICCAI_RESCANNED = (1003, 1004, 1019)
+MICCAI_VALIDATION = (*MICCAI_RESCANNED, 1101, 1107, 1113, 1119, 1125)
+# In order of age, which is the order in which the template sums them.
+IXI_TRAIN = (
+    *(202, 201, 275, 95, 51, 104, 127, 92, 612, 136, 105, 148, 566, 131),
+    *(163, 79, 526, 329, 444, 445, 260, 483, 565, 385, 485, 257, 482, 538),
+)
+IXI_CHECK = (102, 436, 586, 525, 162, 126, 328, 484, 383)
+HEAD_MAPS_TRAIN = tuple(range(1, 16))
+HEAD_MAPS_CHECK = tuple(range(16, 21))
+HEADS = {  # the contrasts of each subject and session
+    ("01", 1): ("T1w", "T2w"),
+    ("02", 1): ("T1w", "PDw"),
+    ("03", 1): ("T1w", "T2w", "FLAIR"),
+    ("04", 1): ("T1w", "T2w", "FLAIR"),
+    ("04", 2): ("T1w",),
+    ("05", 1): ("T1w",),
+    ("05", 2): ("T1w",),
+    ("06", 1): ("T1w",),
+    ("07", 1): ("T2w",),
+    ("08", 1): ("T1w", "T2w", "PDw"),
+}
+
+
+@dataclass(frozen=True)
+class LabelledScan:
+    name: str  # its entities
+    scan: Path
+    labels: Path
+
+
+@dataclass(frozen=True)
+class DataFolder:
+    root: Path
+
+    @classmethod
+    def default(cls) -> DataFolder:
+        return cls(Path(os.environ.get("BIDS_FIL_DATA", Path(__file__).resolve().parents[2] / "shared/data")))
+
+    @property
+    def lookup_table(self) -> Path:
+        return self.root / "miccai-train/derivatives/manual/dseg.tsv"
+
+    def training_scan(self, subject: int) -> LabelledScan:
+        return self._labelled("miccai-train", "manual", f"sub-{subject}")
+
+    def validation_scan(self, subject: int, session: int = 1) -> LabelledScan:
+        return self._labelled("miccai-validation", "manual", f"sub-{subject}", f"ses-{session}")
+
+    def validation_scans(self) -> list[LabelledScan]:
+        sessions = {subject: (1, 2) if subject in MICCAI_RESCANNED else (1,) for subject in MICCAI_VALIDATION}
+        return [self.validation_scan(subject, n) for subject, its in sessions.items() for n in its]
+
+    def ixi_scan(self, subject: int) -> LabelledScan:
+        """Its labels are a model's, DLMUSE's."""
+        return self._labelled("ixi-2mm", "dlmuse", f"sub-IXI{subject:03}")
+
+    def head_map(self, number: int) -> Path:
+        return self.root / f"head-maps/head-{number:02}.nii.gz"
+
+    def head(self, subject: str, suffix: str = "T1w", session: int = 1) -> Path:
+        return (
+            self.root / f"heads/sub-{subject}/ses-{session}/anat/sub-{subject}_ses-{session}_{suffix}.nii.gz"
+        )
+
+    def not_a_head(self, subject: str) -> Path:
+        return self.root / f"not-a-head/sub-{subject}/anat/sub-{subject}_T1w.nii.gz"
+
+    def lesion_mask(self, subject: str) -> Path:
+        return self.root / f"lesion-masks/sub-{subject}.nii.gz"
+
+    def expected_files(self) -> list[Path]:
+        labelled = [
+            *map(self.training_scan, MICCAI_TRAIN),
+            *self.validation_scans(),
+            *map(self.ixi_scan, IXI_CHECK),
+        ]
+        return [
+            self.lookup_table,
+            *(self.root / dataset / "dataset_description.json" for dataset in ("miccai-train", "heads")),
+            *(path for one in labelled for path in (one.scan, one.labels)),
+            *(self.ixi_scan(subject).scan for subject in IXI_TRAIN),
+            *map(self.head_map, HEAD_MAPS_TRAIN + HEAD_MAPS_CHECK),
+            *(
+                self.head(subject, suffix, n)
+                for (subject, n), suffixes in HEADS.items()
+                for suffix in suffixes
+            ),
+            *map(self.not_a_head, ("01", "02")),
+            *map(self.lesion_mask, ("03", "07")),
+        ]
+
+    def _labelled(self, dataset: str, derivative: str, *entities: str) -> LabelledScan:
+        name, anat = "_".join(entities), Path(*entities, "anat")
+        return LabelledScan(
+            name,
+            self.root / dataset / anat / f"{name}_T1w.nii.gz",
+            self.root / dataset / "derivatives" / derivative / anat / f"{name}_dseg.nii.gz",
+        )
+
+
+def main(args: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=DataFolder.default().root)
+    root = parser.parse_args(args).folder
+    expected = DataFolder(root).expected_files()
+    missing = [path for path in expected if not (path.is_file() and path.stat().st_size)]
+    for path in missing:
+        print(f"missing or empty: {path.relative_to(root)}")
+    print(f"{root} has {len(expected) - len(missing)} of the {len(expected)} files that docs/data.md lists.")
+    return 1 if missing else 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
