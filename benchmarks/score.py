@@ -10,23 +10,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 # The 134 regions that the MICCAI 2012 challenge scored.
-NON_CORTICAL = (
-    4,
-    11,
-    23,
-    *range(30, 33),
-    *range(35, 42),
-    44,
-    45,
-    *range(47, 53),
-    *range(55, 63),
-    69,
-    71,
-    72,
-    73,
-    75,
-    76,
-)
+NON_CORTICAL = (4, 11, 23, 30, 31, 32, *range(35, 42), *range(44, 53), *range(55, 63), 69, 71, 72, 73, 75, 76)
 CORTICAL = tuple(sorted({*range(100, 208)} - {110, 111, 126, 127, 130, 131, 158, 159, 188, 189}))
 REGIONS = NON_CORTICAL + CORTICAL
 NO_DATA = -1
