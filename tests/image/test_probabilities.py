@@ -68,7 +68,7 @@ def test_put_changes_only_the_given_voxels():
     assert_array_equal(np.delete(background, voxels), 1)
 
 
-@pytest.mark.parametrize("share", [0.5, 0.25])
+@pytest.mark.parametrize("fraction", [0.5, 0.25])
 def test_a_blend_of_two_votes_keeps_its_likeliest_labels(fraction):
     dense = np.random.default_rng(0).dirichlet([0.1] * LABELS, (2, 5000))
     mean, new = [
