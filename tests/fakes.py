@@ -105,6 +105,10 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         scan=scan,
         lookup=model.lookup,
         label_map=np.array([0, *(region.index for region in model.lookup.regions)], np.int16)[position],
+        volumes={
+            region.name: (position == n).sum() * scan.grid.voxel_volume
+            for n, region in enumerate(model.lookup.regions, 1)
+        },
         confidence=np.where(position > 0, 204, 255).astype(np.uint8),
         tissue=tissue,
         tissue_map=tissue_map,

@@ -5,10 +5,11 @@ from numba import prange
 
 from bids_fil.compiled.decorators import Number, inline, kernel
 from bids_fil.compiled.vector import LANES, lerp, load, store
-from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
+from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.smooth import blur
 
 _ONE = np.float32(1)
+_BLOCK = 4096
 
 
 def matrix32(affine: Affine) -> Floats:
@@ -100,9 +101,13 @@ def _sample_scalar(data: Floats, to_voxel: Floats, points: Floats, out: Floats) 
 
 @kernel
 def _positions(flat: Array, ny: int, nz: int, affine: Floats, out: Floats) -> None:
-    for n in prange(len(flat)):
-        row = flat[n] // nz
-        out[n, 0], out[n, 1], out[n, 2] = apply_matrix(affine, row // ny, row % ny, flat[n] % nz)
+    for block in prange((len(flat) + _BLOCK - 1) // _BLOCK):
+        i = j = row_start = 0
+        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(flat))):
+            if not row_start <= flat[n] < row_start + nz:  # dividing is slow, and most lists are sorted
+                i, j = divmod(flat[n] // nz, ny)
+                row_start = (i * ny + j) * nz
+            out[n, 0], out[n, 1], out[n, 2] = apply_matrix(affine, i, j, flat[n] - row_start)
 
 
 def grid_points(grid: Grid, voxels: Array | None = None) -> Floats:
@@ -131,10 +136,14 @@ def sample(volume: Volume, points: Floats) -> Floats:
     return out[:, : volume.data.shape[3]]
 
 
+def box_blur(fine: Grid, coarse: Grid) -> Array:
+    """Return the sigma, in voxels of ``fine``, that has the variance of averaging over a coarse voxel."""
+    return np.sqrt(np.maximum(fine.steps_of(coarse) ** 2 - 1, 0) / 12)
+
+
 def resample(volume: Volume, grid: Grid) -> Volume:
     """Interpolate on another grid, after blurring away what larger voxels cannot hold."""
-    steps = (volume.grid.inverse @ grid.affine)[:3, :3]
-    sigma = np.sqrt(np.maximum((steps**2).sum(axis=1) - 1, 0) / 12)  # the variance of a box
+    sigma = box_blur(volume.grid, grid)
     if sigma.max() > 0.2:
         volume = Volume(blur_present(volume.data, sigma), volume.grid)
     values = sample(volume, grid_points(grid))
@@ -171,6 +180,15 @@ def to_bytes(fractions: Floats) -> Array:
 def full_scale(data: Array) -> Number:
     """Return what a fraction of one is stored as: 255 in bytes, and 1 in floats."""
     return np.float32(255 if data.dtype == np.uint8 else 1)
+
+
+def bright_centre(scan: Volume) -> Array:
+    """Return the centroid of the squared intensities: a point in the anatomy, whatever air is around."""
+    weights = np.square(np.fmax(scan.data, 0))
+    planes = weights.sum(axis=2, dtype=np.float64)
+    profiles = planes.sum(axis=1), planes.sum(axis=0), weights.sum(axis=0).sum(axis=0, dtype=np.float64)
+    voxel = [np.average(np.arange(len(profile)), weights=profile + 1e-9) for profile in profiles]
+    return transform_points(scan.grid.affine, np.array(voxel))
 
 
 def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
 import nibabel as nib
 import numpy as np
-from nibabel.orientations import apply_orientation, inv_ornt_aff, ornt_transform
+from nibabel.orientations import apply_orientation, ornt_transform
 
 from bids_fil.errors import InputError
-from bids_fil.image.grid import Affine, Array, Grid
+from bids_fil.image.grid import Affine, Array, Grid, closest_to_ras
 
 MAX_VOXELS = 10**9
 VOXEL_SIZES = (0.02, 50.0)  # mm
@@ -58,10 +57,8 @@ def check_header(header: nib.Nifti1Header, name: str, volumes: int = 1) -> Stora
         if geometry["sform_code"] == 0 and (header["pixdim"][1:4] < 0).any():
             warnings.append(f"{name}: ignored the sign of a negative voxel size. Check left and right.")
         affine = _to_millimetres(Grid(shape, affine), int(header["xyzt_units"]) & 7, name, warnings)
-    orientation = _closest_to_ras(affine)
-    reordered = tuple(shape[axis] for axis in np.argsort(orientation[:, 0]))
-    grid = Grid(reordered, affine @ inv_ornt_aff(orientation, shape))
-    return Storage(geometry, orientation, grid, tuple(warnings))
+    orientation = closest_to_ras(affine)
+    return Storage(geometry, orientation, Grid(shape, affine).reordered(orientation), tuple(warnings))
 
 
 def _check_shape(header: nib.Nifti1Header, name: str, volumes: int) -> tuple[int, ...]:
@@ -169,19 +166,3 @@ def _to_millimetres(grid: Grid, code: int, name: str, warnings: list[str]) -> Af
             "Correct the header's voxel sizes, or crop the image."
         )
     return np.diag([scale, scale, scale, 1.0]) @ grid.affine
-
-
-def _closest_to_ras(affine: Affine) -> Array:
-    """Return nibabel's orientation array for the reordering that brings the axes closest to RAS+.
-
-    Unlike a choice made axis by axis, this does not depend on the stored order, however oblique the grid.
-    """
-    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-
-    def closeness(order: tuple[int, ...]) -> list[float]:
-        axes = directions[:, order]
-        axes = axes * np.sign(axes.diagonal())
-        return np.round([axes.diagonal().prod(), *axes.flat], 5).tolist()  # the entries break ties at 45°
-
-    targets = np.argsort(max(itertools.permutations(range(3)), key=closeness))
-    return np.column_stack([targets, np.sign(directions[targets, range(3)])]).astype(int)

@@ -11,35 +11,49 @@ from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.preparation import pack_preparation
 from bids_fil.labelling.quality import WHOLE, cut_labels, field_of_view, measure_quality
+from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.result import TISSUES, Labelling
-from bids_fil.labelling.tissue_maps import likeliest_tissue, template_tissue_map, tissue_fractions
+from bids_fil.labelling.tissue_maps import likeliest_tissue, template_tissue_map, tissue_maps
+from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.labelling.warnings import find_warnings
 from bids_fil.model.lookup import LookupTable
 from bids_fil.register.warp import Warp
 
 
 def measure(
-    fitted: FittedScans, inference: Inference, decision: Decision, lookup: LookupTable, *, corrected: bool
+    fitted: FittedScans,
+    registered: RegisteredTissue,
+    inference: Inference,
+    decision: Decision,
+    lookup: LookupTable,
+    *,
+    corrected: bool,
 ) -> Labelling:
     scan, warp, stripped = fitted.scans[0], inference.warp, fitted.observation.stripped
     indices = np.array([0, *lookup.indices])
     visible = field_of_view(fitted)
     cut = cut_labels(inference.in_template, warp, visible)
     quality = measure_quality(fitted, warp, inference.on_scan, visible)
-    tissue, brain = tissue_fractions(fitted)
-    volumes = tissue.sum(axis=(1, 2, 3), dtype=np.int64) / 255 * scan.grid.voxel_volume
+    volumes = expected_volumes(inference.on_scan, visible, len(indices))
+    tissue, brain_mask = tissue_maps(fitted, registered, inference.on_scan, decision.label_ids)
+    tissue_volumes = tissue.sum(axis=(1, 2, 3), dtype=np.int64) / 255 * scan.grid.voxel_volume
     points_to_template = _at_nodes(warp.inverse(), fitted.observation.grid.with_spacing(2.0))
     return Labelling(
         scan=scan,
         lookup=lookup,
         label_map=indices.astype(np.int16 if indices.max() < 2**15 else np.int32)[decision.label_ids],
+        volumes={
+            region.name: float(volume) for region, volume in zip(lookup.regions, volumes[1:], strict=True)
+        },
         confidence=decision.confidence,
         tissue=tissue,
         tissue_map=likeliest_tissue(tissue),
         template_map=template_tissue_map(fitted.template, points_to_template, scan.grid),
-        brain_mask=(brain > 127) | (decision.label_ids > 0),
-        tissue_volumes=dict(zip(TISSUES, volumes.tolist(), strict=True)),
-        intracranial_volume=float(volumes.sum()) if not stripped and quality["coverage"] > WHOLE else None,
+        brain_mask=brain_mask,
+        tissue_volumes=dict(zip(TISSUES, tissue_volumes.tolist(), strict=True)),
+        intracranial_volume=float(tissue_volumes.sum())
+        if not stripped and quality["coverage"] > WHOLE
+        else None,
         stripped=stripped,
         cut_regions=frozenset(indices[cut].tolist()),
         quality=quality,

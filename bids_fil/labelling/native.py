@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
-from bids_fil.image.resample import grid_points, sample, to_bytes
+from bids_fil.image.resample import box_blur, grid_points, sample, to_bytes
 from bids_fil.image.smooth import blur
 
 _CHUNK = 1 << 19  # voxels; a 0.5 mm scan has too many to hold all their positions
@@ -27,7 +27,7 @@ def candidates_on_grid(
     grid: Grid, probabilities: LabelProbabilities
 ) -> Iterator[tuple[tuple[slice, ...], Array, Array]]:
     """Yield boxes of ``grid``, with each voxel's likeliest labels and their mean probabilities."""
-    counts = np.rint(grid.spacing / probabilities.grid.spacing).clip(1, 8).astype(int)
+    counts = np.rint(1 / grid.steps_of(probabilities.grid)).clip(1, 8).astype(int)
     inside = np.array(list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts))))
     offsets = (inside @ grid.affine[:3, :3].T).astype(np.float32)
     for box, points in _blocks(grid, probabilities.grid):
@@ -38,8 +38,8 @@ def candidates_on_grid(
 
 def fractions_on_grid(grid: Grid, fractions: Volume) -> Array:
     """Return (channels, *grid.shape) uint8: 255 times each voxel's mean fraction."""
-    sigma = np.sqrt(np.maximum((grid.spacing / fractions.grid.spacing) ** 2 - 1, 0) / 12)
-    averaged = Volume(blur(fractions.data, sigma), fractions.grid) if sigma.any() else fractions
+    sigma = box_blur(fractions.grid, grid)
+    averaged = Volume(blur(fractions.data, sigma), fractions.grid) if sigma.max() > 0.1 else fractions
     out = np.zeros((fractions.data.shape[-1], *grid.shape), np.uint8)
     for box, points in _blocks(grid, fractions.grid):
         values = to_bytes(sample(averaged, points))

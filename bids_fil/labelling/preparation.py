@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
+from bids_fil.image.grid import Affine, Array, Floats, Volume
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.model.arrays import pack_arrays, unpack_arrays
 from bids_fil.register.affine import Placement
 from bids_fil.register.warp import Warp
-from bids_fil.tissue.bias import SPACING
-from bids_fil.tissue.estimate import Fit
+from bids_fil.tissue.estimate import Fit, bias_grid
 from bids_fil.tissue.mixture import Mixture
 from bids_fil.tissue.template import Template
 from bids_fil.version import __version__
@@ -46,14 +45,14 @@ class Preparation:
         *affine, information, coverage = self.arrays["placement"]
         return Placement(np.reshape(affine, (4, 4)), information, coverage)
 
-    def fit(self, template: Template, working_grid: Grid) -> Fit:
+    def fit(self, template: Template) -> Fit:
         arrays, grid = self.arrays, template.coarse.grid
         displacement = np.zeros((*grid.shape, 4), np.float32)
         displacement[..., :3] = arrays["field"].cumsum(axis=-1).transpose(1, 2, 3, 0) * _DISPLACEMENT_STEP
         return Fit(
             Warp(Volume(displacement, grid), np.eye(4), arrays["affine"]),
             Mixture(means=arrays["means"], variances=arrays["variances"], weights=arrays["weights"]),
-            tuple(Volume(gain, working_grid.with_spacing(SPACING)) for gain in arrays["log_gains"]),
+            tuple(Volume(gain, bias_grid(self.placement.affine)) for gain in arrays["log_gains"]),
         )
 
 

@@ -41,7 +41,7 @@ def prepare(
     offsets = [scan.offset for scan in rescaled]
     del rescaled
     if saved:
-        fit = saved.fit(template, observation.grid)
+        fit = saved.fit(template)
     else:
         progress("classifying and registering", 0.1)
         fit = rounded_as_stored(fit_tissue_model(observation, template, placement.affine))

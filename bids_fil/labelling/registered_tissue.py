@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_fil.image.grid import Volume
-from bids_fil.image.resample import halve, to_bytes
+from bids_fil.image.resample import to_bytes
 from bids_fil.image.smooth import smooth
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.register.deform import Schedule, deform
@@ -47,7 +47,8 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
     for _ in range(2 if refine else 1):
         fractions = classify_in_context(template.network, observation, template, fit)
         found = RegisteredTissue(observation.to_volume(fractions), fit.warp)
-        coarse = smooth(halve(found.brain_view), 0.6)
-        np.divide(coarse.data, 255, out=coarse.data)
-        fit = replace(fit, warp=deform(template.view_at(BRAIN_VIEW, 2), coarse, fit.warp, _REGISTER))
+        subject = smooth(found.brain_view, 1.05)  # not decimated, so that the grid's parity has no say
+        np.divide(subject.data, 255, out=subject.data)
+        fit = replace(fit, warp=deform(template.view_at(BRAIN_VIEW, 2), subject, fit.warp, _REGISTER))
+        del subject
     return replace(found, warp=fit.warp)

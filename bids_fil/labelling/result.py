@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import nibabel as nib
-import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.io.scan import Scan
@@ -22,6 +21,7 @@ class Labelling:
     scan: Scan  # the first scan of the set
     lookup: LookupTable
     label_map: Array  # the protocol's own numbers; 0 is no region
+    volumes: dict[str, float]  # mm3 by region name, in the order of the lookup table; the best estimate
     confidence: Array  # uint8: 255 times the probability of the voxel's label
     tissue: Array  # uint8, (3, *shape): 255 times the fraction of each of TISSUES
     tissue_map: Array  # uint8
@@ -34,9 +34,7 @@ class Labelling:
     quality: dict[str, float]  # a value for each of `quality.MEASURES`
     warnings: tuple[str, ...]
     corrected: tuple[Floats, ...]  # each scan of the set without its bias, on its own grid; only if asked for
-    points_to_template: (
-        Volume  # a coarse grid in the scan's world: each node's position in the template's, in mm
-    )
+    points_to_template: Volume  # for nodes in the scan's world, their position in the template's
     points_to_scan: Volume  # the inverse, on a coarse grid in the template's world
     preparation: bytes  # lets training skip this scan's registration; see `preparation`
 
@@ -44,11 +42,3 @@ class Labelling:
     def labels(self) -> nib.Nifti1Image:
         """The label map, on exactly the grid of the first scan."""
         return self.scan.to_image(self.label_map)
-
-    @cached_property
-    def volumes(self) -> dict[str, float]:
-        """Cubic millimetres by region name, in the order of the lookup table."""
-        values, counts = np.unique(self.label_map[self.label_map != 0], return_counts=True)
-        voxels = dict(zip(values.tolist(), counts.tolist(), strict=True))
-        size = self.scan.grid.voxel_volume
-        return {region.name: voxels.get(region.index, 0) * size for region in self.lookup.regions}

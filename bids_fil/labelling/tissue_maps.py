@@ -1,37 +1,112 @@
-"""The maps of grey matter, white matter and fluid that a labelling reports."""
+"""The maps of grey matter, white matter and fluid that a labelling reports. They agree with its labels.
+
+Where a region is likely, the tissue is that region's. Elsewhere the brain is the tissue network's, and the
+rest of the cranium is fluid, as far as the mixture finds it.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bids_fil.image.grid import Array, Grid, Volume
+from bids_fil.compiled.decorators import serial
+from bids_fil.image.grid import Array, Floats, Grid, Volume
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
 from bids_fil.image.resample import sample
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.native import fractions_on_grid
+from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.result import TISSUES
-from bids_fil.tissue.classes import BRAIN, FLUID, GREY, WHITE, view
+from bids_fil.tissue.classes import FLUID, GREY, INTRACRANIAL, WHITE, BrainClass, view
 from bids_fil.tissue.classify import classify
+from bids_fil.tissue.context import OUTPUTS
 from bids_fil.tissue.template import Template
 
-REPORTED_VIEW = view(GREY, WHITE, FLUID, BRAIN)  # `result.TISSUES`, and the brain mask
+_FORAMEN_MAGNUM = -72.0  # mm; the template's plane just below its cerebellum
+_PURE = 0.75  # of a region; one with less of its main tissue, such as a whole lobe, says nothing of tissue
+_CHUNK = 1 << 18
+_GREY, _WHITE, _FLUID, _MIXED = range(4)  # the first three as in `TISSUES`
+_BRAIN = len(TISSUES)  # the channel after them
+# Sums the network's outputs to `TISSUES`. Outside the brain, it does not tell fluid from bone.
+_NETWORK_TISSUES = np.zeros((OUTPUTS, len(TISSUES)), np.float32)
+_NETWORK_TISSUES[
+    [BrainClass.CORTEX, BrainClass.CEREBELLUM, BrainClass.DEEP_GREY, BrainClass.PALLIDUM], _GREY
+] = 1
+_NETWORK_TISSUES[BrainClass.WHITE, _WHITE] = _NETWORK_TISSUES[BrainClass.VENTRICLE, _FLUID] = 1
 
 
-def tissue_fractions(fitted: FittedScans) -> tuple[Array, Array]:
-    """Return the uint8 fractions of the three tissues, (3, *shape), and of the brain, on the scan's grid."""
+class TissueMaps(NamedTuple):
+    fractions: Array  # uint8, (3, *shape): 255 times the fraction of each of `TISSUES`
+    brain_mask: Array
+
+
+def tissue_maps(
+    fitted: FittedScans, registered: RegisteredTissue, probabilities: LabelProbabilities, label_ids: Array
+) -> TissueMaps:
+    """Return maps on the grid of the first scan, which ``label_ids`` lie on too."""
     observation = fitted.observation
-    fractions = classify(observation, fitted.template, fitted.fit, REPORTED_VIEW)
-    fractions[observation.removed] = (
-        0  # what the template expects where a scan was stripped is no measurement
+    tissue = registered.fractions.data.reshape(-1, OUTPUTS)
+    candidates, probability = (
+        a.reshape(-1, CANDIDATES) for a in (probabilities.labels, probabilities.probability)
     )
-    reported = fractions_on_grid(fitted.scans[0].grid, observation.to_volume(fractions))
-    return reported[: len(TISSUES)], reported[len(TISSUES)]
+    of_label = _tissue_of_labels(tissue, candidates[:, 0], int(candidates.max()) + 1)
+    cranium = classify(observation, fitted.template, fitted.fit, view(INTRACRANIAL))[:, 0]
+    cranium[observation.removed] = 0  # what the template expects where a scan was stripped is no measurement
+    rows = np.empty((len(cranium), len(TISSUES) + 1), np.float32)
+    for start in range(0, len(rows), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        voxels, height = observation.voxels[chunk], registered.warp.inverse()(observation.points[chunk])[:, 2]
+        above = (height - _FORAMEN_MAGNUM + 0.5).clip(0, 1)
+        brain = tissue.take(voxels, axis=0) @ (_NETWORK_TISSUES / 255) * above[:, None]
+        regions = candidates.take(voxels, axis=0), probability.take(voxels, axis=0)
+        _reconcile(brain, cranium[chunk] * above, *regions, of_label, rows[chunk])
+    *fractions, brain = fractions_on_grid(fitted.scans[0].grid, observation.to_volume(rows))
+    # A labelled voxel lies in the cranium as a whole.
+    left = 255 - fractions[_GREY].astype(np.int16) - fractions[_WHITE]
+    np.copyto(fractions[_FLUID], left.clip(0).astype(np.uint8), where=label_ids > 0)
+    return TissueMaps(np.array(fractions), (brain > 127) | (label_ids > 0))
+
+
+def _tissue_of_labels(tissue: Array, label_ids: Array, count: int) -> Array:
+    """Return the tissue that each label lies on in this scan, which needs no knowledge of the protocol."""
+    labelled = np.flatnonzero(label_ids)
+    on, label_ids = tissue.take(labelled, axis=0) @ _NETWORK_TISSUES, label_ids[labelled]
+    sums = np.column_stack([np.bincount(label_ids, column, count) for column in on.T])
+    return np.where(sums.max(axis=1) > _PURE * sums.sum(axis=1), sums.argmax(axis=1), _MIXED)
+
+
+@serial
+def _reconcile(
+    brain: Floats, cranium: Floats, label_ids: Array, probability: Array, of_label: Array, out: Floats
+) -> None:
+    """Write each voxel's three tissues, and how much of it is brain or ventricle."""
+    chances = np.empty(_MIXED + 1, np.float32)
+    for n in range(len(out)):
+        chances[:] = 0
+        labelled = np.float32(0)
+        for rank in range(CANDIDATES):
+            p = np.float32(probability[n, rank]) / CERTAIN
+            chances[of_label[label_ids[n, rank]]] += p
+            labelled += p * (label_ids[n, rank] > 0)
+        free = max(1 - chances[_GREY] - chances[_WHITE] - chances[_FLUID], 0)
+        solid = brain[n, _GREY] + brain[n, _WHITE]
+        # Cortical regions take in the fluid of narrow sulci, which stays fluid. A dark lesion does not.
+        grey = free * brain[n, _GREY] + chances[_GREY] * solid
+        white = free * brain[n, _WHITE] + chances[_WHITE] * max(solid, chances[_WHITE])
+        whole = min(grey + white + free * brain[n, _FLUID] + chances[_FLUID], 1)
+        out[n, _GREY], out[n, _WHITE] = grey, white
+        out[n, _FLUID], out[n, _BRAIN] = (
+            max(min(max(cranium[n], labelled, whole), 1) - grey - white, 0),
+            whole,
+        )
 
 
 def template_tissue_map(template: Template, points_to_template: Volume, grid: Grid) -> Array:
     """Return the tissue map of the warped template."""
-    prior = sample(template.view_at(REPORTED_VIEW, 2), points_to_template.data.reshape(-1, 3))
+    prior = sample(template.view_at(view(GREY, WHITE, FLUID), 2), points_to_template.data.reshape(-1, 3))
     warped = Volume(prior.reshape(*points_to_template.grid.shape, -1), points_to_template.grid)
-    return likeliest_tissue(fractions_on_grid(grid, warped)[: len(TISSUES)])
+    return likeliest_tissue(fractions_on_grid(grid, warped))
 
 
 def likeliest_tissue(fractions: Array) -> Array:

@@ -10,12 +10,24 @@ from scipy.spatial.transform import Rotation
 from bids_fil.compiled.decorators import inline, kernel, serial, thread_pool
 from bids_fil.compiled.vector import LANES
 from bids_fil.image.grid import Affine, Array, Floats, Volume
-from bids_fil.image.resample import apply_matrix, cell, grid_points, interpolate, resample, sample, within
+from bids_fil.image.resample import (
+    apply_matrix,
+    bright_centre,
+    cell,
+    grid_points,
+    interpolate,
+    resample,
+    sample,
+    within,
+)
 from bids_fil.image.smooth import blur, smooth
 
 BINS = 20
 SUSPECT_ANGLE = 65  # degrees; a head that is turned further suggests wrong axes in the header
 _LEVERS = np.array([60, 60, 60, 1])  # mm by which a unit in each column of an affine moves a typical point
+_UNITS = 5 / _LEVERS  # a unit of each parameter moves such a point by 5 mm
+_PROBE = 0.2  # units
+_SETTLED = 1e-4  # units
 _TILTS = Rotation.from_rotvec([(0, 0, 0), *(np.eye(3) * 35), *(np.eye(3) * -35)], degrees=True).as_matrix()
 _QUARTER_TURNS = [r for r in Rotation.create_group("O").as_matrix() if np.trace(r) < 2]
 _UNLIKELY = 0.93  # a quarter turn must fit clearly better than the header's pose to win
@@ -52,7 +64,7 @@ def find_affine(classes: Volume, distance: Array, scan: Volume) -> Placement:
     ``distance`` is that of each voxel of ``classes`` from the cranium, in mm. Every position in the
     scan is tried in 30 poses, so neither the origin nor the axes are trusted.
     """
-    binned = _to_bins(resample(scan, scan.grid.with_spacing(3.0)))
+    binned = _to_bins(resample(scan, scan.grid.through(bright_centre(scan), 3.0)))
 
     def cost(reach: float, sigma: float, count: int) -> _Information:
         chosen = np.random.default_rng(0).permutation(np.flatnonzero(distance < reach))[:count]
@@ -70,7 +82,7 @@ def find_affine(classes: Volume, distance: Array, scan: Volume) -> Placement:
     # The head's layers are concentric, so a wrong size is a local optimum, but not for the brain alone.
     inner = brain.climb_each([pose.rigid for pose in poses[:6]], 0.5, 25)
     fits = [(fit, skull.climb(fit.affine, 0.4, 25)) for fit in inner[:3]]
-    return max(fits, key=lambda pair: pair[0].merit + pair[1].merit)[1]
+    return skull.settle(max(fits, key=lambda pair: pair[0].merit + pair[1].merit)[1].affine, 0.4)
 
 
 def _to_bins(scan: Volume) -> Volume:
@@ -128,23 +140,47 @@ class _Information:
 
     def climb(self, start: Affine, stiffness: float, steps: int) -> Placement:
         """Maximise the information less a penalty on stretch and shear."""
-        units = 5 / _LEVERS
-
-        def to_affine(x: Array) -> Affine:
-            return np.vstack([start[:3] + x.reshape(3, 4) * units, start[3]])
-
-        def loss(x: Array) -> tuple[float, Array]:
-            affine = to_affine(x)
-            information, _, gradient = self.measure(affine)
-            strain = affine[:3, :3].T @ affine[:3, :3] - np.eye(3)
-            gradient[:, :3] -= stiffness * affine[:3, :3] @ strain
-            return stiffness * (strain**2).sum() / 4 - information, -(gradient * units).ravel()
-
         options = {"maxiter": steps, "maxfun": 2 * steps, "maxls": 5}
-        affine = to_affine(
-            optimize.minimize(loss, np.zeros(12), jac=True, method="L-BFGS-B", options=options).x
+        found = optimize.minimize(
+            self._loss, np.zeros(12), (start, stiffness), "L-BFGS-B", True, options=options
         )
+        return self._placement(_moved(start, found.x))
+
+    def settle(self, start: Affine, stiffness: float) -> Placement:
+        """Go on to where the gradient vanishes, by Newton's steps.
+
+        A line search stops near there, at a place that rounding errors decide: the gradient is smoother
+        than the loss.
+        """
+
+        def gradient(x: Array) -> Array:
+            return self._loss(x, start, stiffness)[1]
+
+        hessian = np.array([gradient(step) - gradient(-step) for step in _PROBE * np.eye(12)]) / (2 * _PROBE)
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        # A direction that the scan hardly constrains must not run away.
+        gain = 0.7 * axes / np.maximum(curvatures, 0.05 * abs(curvatures[-1]) + 1e-9) @ axes.T
+        x = np.zeros(12)
+        for _ in range(100):
+            step = gain @ gradient(x)
+            x -= step * min(1, _PROBE / (np.linalg.norm(step) + 1e-12))
+            if np.linalg.norm(step) < _SETTLED:
+                break
+        return self._placement(_moved(start, x))
+
+    def _loss(self, x: Array, start: Affine, stiffness: float) -> tuple[float, Array]:
+        affine = _moved(start, x)
+        information, _, gradient = self.measure(affine)
+        strain = affine[:3, :3].T @ affine[:3, :3] - np.eye(3)
+        gradient[:, :3] -= stiffness * affine[:3, :3] @ strain
+        return stiffness * (strain**2).sum() / 4 - information, -(gradient * _UNITS).ravel()
+
+    def _placement(self, affine: Affine) -> Placement:
         return Placement(affine, *self.measure(affine)[:2])
+
+
+def _moved(start: Affine, x: Array) -> Affine:
+    return np.vstack([start[:3] + x.reshape(3, 4) * _UNITS, start[3]])
 
 
 @inline

@@ -15,7 +15,8 @@ class BiasModel:
     """Fits the log of the gain that corrects a channel, from a fixed set of sample points."""
 
     def __init__(self, grid: Grid, points: Floats) -> None:
-        self.grid = grid.with_spacing(SPACING)
+        """``grid`` has nodes about `SPACING` apart."""
+        self.grid = grid
         nearest = np.rint(transform_points(self.grid.inverse, points)).astype(int)
         self._node = np.ravel_multi_index(tuple(nearest.T), self.grid.shape, mode="clip")
         waves, frequencies = [], []

@@ -5,17 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import from_matvec
 
-from bids_fil.image.grid import Floats, Volume
+from bids_fil.image.grid import Affine, Floats, Grid, Volume
 from bids_fil.image.resample import sample
 from bids_fil.register.warp import Warp
-from bids_fil.tissue.bias import BiasModel
+from bids_fil.tissue.bias import SPACING, BiasModel
 from bids_fil.tissue.mixture import PARENCHYMA, Mixture
 from bids_fil.tissue.observation import Observation
 from bids_fil.tissue.prior import prior_at
-from bids_fil.tissue.template import Template
+from bids_fil.tissue.template import GRID, Template
 
-_SAMPLES = 80_000  # voxels that the mixture and the bias are estimated from
+_BIAS_NODES = (24, 29, 26)  # the template's grid, and a node more on each side
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +31,20 @@ class Fit:
         return values * np.exp(np.column_stack([sample(gain, points) for gain in self.log_gains]))
 
 
-class Estimator:
-    """Estimates mixture and bias under a given warp, from a sample of the voxels."""
+def bias_grid(affine: Affine) -> Grid:
+    """Return the nodes of the bias field. They go with the template, so the field of view has no say."""
+    return Grid(_BIAS_NODES, GRID.with_spacing(SPACING).affine @ from_matvec(np.eye(3), [-1, -1, -1])).moved(
+        affine
+    )
 
-    def __init__(self, observation: Observation, template: Template) -> None:
-        present = np.flatnonzero(~observation.removed)
-        # The golden ratio spreads the sample evenly, whatever the length of the grid's rows.
-        count = min(_SAMPLES, len(present))
-        rows = np.unique(present[(np.arange(count) * 0.6180339887498949 % 1 * len(present)).astype(int)])
-        self.observation = observation.only(rows)
+
+class Estimator:
+    """Estimates mixture and bias under a given warp, from the voxels that have an intensity."""
+
+    def __init__(self, observation: Observation, template: Template, affine: Affine) -> None:
+        self.observation = observation.only(np.flatnonzero(~observation.removed))
         self.template = template
-        self.bias = BiasModel(observation.grid, self.observation.points)
+        self.bias = BiasModel(bias_grid(affine), self.observation.points)
 
     def start(self, warp: Warp) -> Fit:
         prior = prior_at(self.observation, slice(None), self.template, warp.inverse(), 0)

@@ -8,7 +8,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from bids_fil.image.grid import Affine
+import numpy as np
+
+from bids_fil.image.grid import Affine, Volume
 from bids_fil.image.resample import halve
 from bids_fil.image.smooth import smooth
 from bids_fil.register.deform import Schedule, deform
@@ -25,10 +27,12 @@ from bids_fil.tissue.template import GRID, Template
 class _Stage:
     prior_blur: float  # the weight of the blurred template in the prior
     updates: int = 6  # of mixture and bias
+    rate: float = 1 / 32  # the part of the voxels that they are estimated from
     tie: float  # see Mixture.update
     levels: Mapping[int, Schedule]  # of registration, by the template's voxel size in mm
 
 
+_COARSE_RATE = 1 / 8  # the part of the voxels that is classified for levels of 4 mm and more
 _STAGES = (
     _Stage(prior_blur=0.3, updates=8, tie=100, levels={8: Schedule(steps=20, fluid=12, elastic=6)}),
     _Stage(
@@ -39,32 +43,39 @@ _STAGES = (
     _Stage(prior_blur=0.15, tie=3, levels={4: Schedule(steps=30, fluid=5, elastic=2.5)}),
     _Stage(
         prior_blur=0.1,
+        rate=1 / 8,
         tie=1,
         levels={4: Schedule(steps=15, fluid=5, elastic=2), 2: Schedule(steps=12, fluid=3, elastic=1.15)},
     ),
-    _Stage(prior_blur=0.05, tie=0.1, levels={2: Schedule(steps=18, fluid=3, elastic=1.15)}),
-    _Stage(prior_blur=FINAL_PRIOR_BLUR, tie=0.02, levels={}),
+    _Stage(prior_blur=0.05, rate=1 / 8, tie=0.1, levels={2: Schedule(steps=18, fluid=3, elastic=1.15)}),
+    _Stage(prior_blur=FINAL_PRIOR_BLUR, rate=1 / 4, tie=0.02, levels={}),
 )
 
 
 def fit_tissue_model(observation: Observation, template: Template, affine: Affine) -> Fit:
     """Alternate between intensities and registration, from coarse to fine."""
-    estimator = Estimator(observation, template)
-    fit = estimator.start(Warp.from_affine(affine, GRID.with_spacing(8.0)))
-    half = observation.every_second()
+    samples = {rate: observation.thinned(rate) for rate in {_COARSE_RATE, *(stage.rate for stage in _STAGES)}}
+    estimators = {rate: Estimator(sample, template, affine) for rate, sample in samples.items()}
+    fit = estimators[_STAGES[0].rate].start(Warp.from_affine(affine, GRID.with_spacing(8.0)))
     for stage in _STAGES:
-        fit = estimator.update(fit, stage.prior_blur, stage.updates, stage.tie)
-        if not stage.levels:
-            break
-        subject = half.to_volume(classify(half, template, fit, HEAD_VIEW, stage.prior_blur))
-        pyramid = {2: smooth(subject, 0.8)}
-        for spacing in 4, 8:
-            pyramid[spacing] = halve(smooth(pyramid[spacing // 2], spacing / 4))
-        warp = fit.warp
-        for spacing, schedule in stage.levels.items():
-            warp = deform(template.view_at(HEAD_VIEW, spacing), pyramid[spacing], warp, schedule)
-            if spacing > 2:
-                # Smoothing the field wears down its affine part, which should cost nothing.
-                warp = warp.with_affine_absorbed(template.closeness)
-        fit = replace(fit, warp=warp)
+        fit = estimators[stage.rate].update(fit, stage.prior_blur, stage.updates, stage.tie)
+        if stage.levels:
+            rate = 1 if 2 in stage.levels else _COARSE_RATE
+            voxels = samples.get(rate, observation)
+            fractions = classify(voxels, template, fit, HEAD_VIEW / np.float32(rate), stage.prior_blur)
+            fit = replace(fit, warp=_register(voxels.to_volume(fractions), template, fit.warp, stage.levels))
     return fit
+
+
+def _register(subject: Volume, template: Template, warp: Warp, levels: Mapping[int, Schedule]) -> Warp:
+    # The finest level is not decimated, so that the parity of the grid has no say in it.
+    pyramid = {2: smooth(subject, 1.05)} if 2 in levels else {}
+    if max(levels) > 2:
+        pyramid[4] = halve(smooth(halve(subject), 1.2))
+        pyramid[8] = halve(smooth(pyramid[4], 2.0))
+    for spacing, schedule in levels.items():
+        warp = deform(template.view_at(HEAD_VIEW, spacing), pyramid[spacing], warp, schedule)
+        if spacing > 2:
+            # Smoothing the displacement wears down its affine part, which should cost nothing.
+            warp = warp.with_affine_absorbed(template.closeness)
+    return warp

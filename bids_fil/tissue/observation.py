@@ -8,14 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
-from bids_fil.image.resample import grid_points, resample, sample
+from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, closest_to_ras, transform_points
+from bids_fil.image.resample import bright_centre, grid_points, resample, sample
 from bids_fil.image.smooth import blur
 from bids_fil.tissue.classes import BRAIN, T, view
 from bids_fil.tissue.intensity import Intensities
-from bids_fil.tissue.template import Template
+from bids_fil.tissue.template import GRID, Template
 
 NEAR = 0.005  # of Template.closeness: about 15 mm outside the cranium
+# Steps whose multiples spread most evenly in three dimensions: powers of the root of x^4 = x + 1.
+_R3 = 1.2207440846057596 ** -np.arange(1.0, 4)
 _KEPT_SPACING = (0.85, 1.25)  # mm; voxels of this size are classified as they are
 
 
@@ -23,7 +25,8 @@ _KEPT_SPACING = (0.85, 1.25)  # mm; voxels of this size are classified as they a
 class Observation:
     """Arrays have a row for each of ``voxels``."""
 
-    grid: Grid  # the first scan's axes and world, at about 1 mm
+    grid: Grid  # the first scan's axes and world, at about 1 mm, in the order of the template's axes
+    centre: Array  # a point that is fixed in the anatomy, in mm
     voxels: Array  # flat indices of the voxels that are in the field of view of some scan
     values: Floats  # (n, channels), NaN where a channel has no intensity
     removed: Array  # bool: taken away by skull stripping, so probably not brain
@@ -41,16 +44,21 @@ class Observation:
     def only(self, rows: Array) -> Observation:
         return replace(self, voxels=self.voxels[rows], values=self.values[rows], removed=self.removed[rows])
 
-    def every_second(self) -> Observation:
-        """Return the voxels of every second plane along each axis."""
-        rows = self.to_volume(np.arange(1, len(self.voxels) + 1, dtype=np.int32)).crop(
-            [slice(0, None, 2)] * 3
+    def thinned(self, rate: float) -> Observation:
+        """Return an evenly spread sample of the voxels, which no box, parity or mask has a say in.
+
+        Whether a voxel is in it follows from its place relative to ``centre``. Samples are nested.
+        """
+        return self.only(np.flatnonzero(self._ranks < rate))
+
+    @cached_property
+    def _ranks(self) -> Floats:
+        centre = np.rint(transform_points(self.grid.inverse, self.centre))
+        x, y, z = (
+            (np.arange(n) - at) * step % 1 for n, at, step in zip(self.grid.shape, centre, _R3, strict=True)
         )
-        voxels = np.flatnonzero(rows.data)
-        kept = rows.data.ravel()[voxels] - 1
-        return Observation(
-            rows.grid, voxels, self.values[kept], self.removed[kept], self.stripped, self.blurs / 2
-        )
+        ranks = np.add.outer(np.add.outer(x, y).astype(np.float32), z.astype(np.float32)).ravel()[self.voxels]
+        return ranks - np.floor(ranks)
 
     def to_volume(self, rows: Array, fill: float = 0) -> Volume:
         dense = np.zeros((np.prod(self.grid.shape), *rows.shape[1:]), rows.dtype)
@@ -72,7 +80,8 @@ def tempering_of(blurs: Array) -> Array:
 
 def observe(scans: Sequence[Intensities], affine: Affine, template: Template) -> Observation:
     """Gather aligned scans around the place where ``affine`` puts the template."""
-    grid = _working_grid(scans[0].volume.grid, affine, template)
+    centre = bright_centre(scans[0].volume)
+    grid = _working_grid(scans[0].volume.grid, centre, affine, template)
     closeness = sample(template.closeness.moved(affine), grid_points(grid))
     voxels = np.flatnonzero(closeness > NEAR)
     values = np.empty((len(voxels), len(scans)), np.float32)
@@ -85,15 +94,19 @@ def observe(scans: Sequence[Intensities], affine: Affine, template: Template) ->
         removed = np.isnan(values).all(axis=1) & ~_cut_away(scans[0], grid, affine, template).ravel()[voxels]
     kept = removed | ~np.isnan(values).all(axis=1)
     blurs = np.array([_extra_blur(scan.volume.grid, grid) for scan in scans])
-    return Observation(grid, voxels[kept], values[kept], removed[kept], all(stripped), blurs)
+    return Observation(grid, centre, voxels[kept], values[kept], removed[kept], all(stripped), blurs)
 
 
-def _working_grid(own: Grid, affine: Affine, template: Template) -> Grid:
+def _working_grid(own: Grid, centre: Array, affine: Affine, template: Template) -> Grid:
     """The scan's voxels where they are near 1 mm, over a box around the cranium with an empty rim."""
     near = template.closeness
     outline = grid_points(near.grid.moved(affine), np.flatnonzero(near.data > NEAR))
     kept = (own.spacing >= _KEPT_SPACING[0]) & (own.spacing <= _KEPT_SPACING[1])
-    grid = own.with_spacing(np.where(kept, own.spacing, 1.0))
+    at = transform_points(own.inverse, centre)
+    node = transform_points(own.affine, np.where(kept, np.rint(at), at))
+    grid = own.through(node, np.where(kept, own.spacing, 1.0))
+    # The networks tell the axes apart, so the anatomy orders them, not the header.
+    grid = grid.reordered(closest_to_ras(np.linalg.inv(affine) @ grid.affine))
     at = transform_points(grid.inverse, outline)
     low, high = np.floor(at.min(axis=0)) - 6, np.ceil(at.max(axis=0)) + 6
     shift = np.eye(4)
@@ -111,8 +124,7 @@ def _on_grid(volume: Volume, grid: Grid) -> Floats:
 
 def _extra_blur(own: Grid, grid: Grid) -> Array:
     """A voxel averages over a box (variance 1/12), and interpolating between voxels over a triangle (1/6)."""
-    steps = (grid.inverse @ own.affine)[:3, :3]
-    return np.sqrt(np.maximum((steps**2).sum(axis=1) - 1, 0) / 4)
+    return np.sqrt(np.maximum(grid.steps_of(own) ** 2 - 1, 0) / 4)
 
 
 def _is_stripped(scan: Intensities, affine: Affine, template: Template) -> bool:
@@ -125,7 +137,7 @@ def _is_stripped(scan: Intensities, affine: Affine, template: Template) -> bool:
 
 def _cut_away(scan: Intensities, grid: Grid, affine: Affine, template: Template) -> Array:
     """Find where a stripped scan is blank deep inside the brain: its data end there, not its brain."""
-    coarse = grid.with_spacing(4.0)
+    coarse = GRID.with_spacing(4.0).moved(affine)
     points = grid_points(coarse)
     blank = np.nan_to_num(scan.blank_at(points), nan=1).reshape(coarse.shape)
     brain = (sample(template.wide.moved(affine), points) @ view(BRAIN)).reshape(coarse.shape)

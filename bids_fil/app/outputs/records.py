@@ -78,10 +78,14 @@ class Sidecar(Outcome):
     quality: dict[str, float | None]  # None where a measure is undefined
     warnings: tuple[str, ...]
     saved: tuple[Extra, ...] = ()
-    # BIDS has the table of volumes share this sidecar, which must describe its column.
+    # BIDS has the table of volumes share this sidecar, which must describe its columns.
     volume_column: dict[str, str] = Field(
-        default={"Description": "Volume of the region within the field of view", "Units": "mm^3"},
+        default={"Description": "Best estimate of the volume within the field of view", "Units": "mm^3"},
         alias="volume_mm3",
+    )
+    counted_column: dict[str, str] = Field(
+        default={"Description": "Volume of the region's voxels in the label map", "Units": "mm^3"},
+        alias="counted_mm3",
     )
 
 

@@ -17,6 +17,7 @@ from bids_fil.app.options import EXTRAS, Extra
 from bids_fil.app.outputs.folder import json_text
 from bids_fil.app.outputs.records import Failure, Recipe, Sidecar
 from bids_fil.app.outputs.transforms import displacement_image
+from bids_fil.image.agreement import count_voxels
 from bids_fil.image.grid import Array
 from bids_fil.io.files import write_atomic
 from bids_fil.io.scan import Scan
@@ -127,11 +128,20 @@ def write(
 
 
 def _volumes_text(labelling: Labelling) -> str:
-    volumes = labelling.volumes
+    counts, size = (
+        count_voxels(labelling.label_map[labelling.label_map != 0]),
+        labelling.scan.grid.voxel_volume,
+    )
     rows = [
-        (region.index, region.name, round(volumes[region.name], 3)) for region in labelling.lookup.regions
+        (
+            region.index,
+            region.name,
+            round(labelling.volumes[region.name], 3),
+            round(counts.get(region.index, 0) * size, 3),
+        )
+        for region in labelling.lookup.regions
     ]
-    return tsv_text(("index", "name", "volume_mm3"), rows)
+    return tsv_text(("index", "name", "volume_mm3", "counted_mm3"), rows)
 
 
 def _probability_image(scan: Scan, data: Array) -> nib.Nifti1Image:

@@ -1,0 +1,63 @@
+"""Simulate atrophy of a known size in a real scan, by a warp whose divergence is set in each structure."""
+
+from collections.abc import Collection
+
+import nibabel as nib
+import numpy as np
+from scipy import fft, ndimage
+
+CORTEX = range(100, 208)
+# Each structure's regions, and the share of its volume that it loses.
+LOSSES: dict[str, tuple[Collection[int], float]] = {
+    "hippocampus": ((47, 48), 0.15),
+    "amygdala": ((31, 32), 0.15),
+    "caudate": ((36, 37), 0.10),
+    "putamen": ((57, 58), 0.10),
+    "thalamus": ((59, 60), 0.08),
+    "cortex": (CORTEX, 0.05),
+    "ventricles": ((51, 52), -0.20),
+}
+DEEP = ("hippocampus", "amygdala", "caudate", "putamen", "thalamus")
+_MARGIN = 32  # voxels between the periodic copies that the Fourier transform assumes
+_EDGE = 0.5  # voxels over which the loss fades at a structure's border
+_OFFSET = 0.25  # voxels; on the grid itself, unmoved voxels would escape the blur of interpolation
+
+
+class Atrophy:
+    """A stripped scan of 1 mm voxels, and the labels that say where its structures are."""
+
+    def __init__(self, scan: nib.Nifti1Image, labels: np.ndarray) -> None:
+        self._scan = scan
+        self._masks = {name: np.isin(labels, list(regions)) for name, (regions, _) in LOSSES.items()}
+        loss = np.zeros(labels.shape, np.float32)
+        for name, (_, share) in LOSSES.items():
+            loss[self._masks[name]] = share
+        self._displacement = displacement_with_divergence(loss)
+
+    def at(self, stage: float) -> tuple[nib.Nifti1Image, dict[str, float]]:
+        """Return the scan after ``stage`` times the losses, and each structure's true volume in voxels.
+
+        Stages of -0.5 and 0.5 make a pair in which neither scan is warped more than the other.
+        """
+        data = self._scan.get_fdata(dtype=np.float32)
+        sources = np.indices(data.shape, np.float32) + _OFFSET + stage * self._displacement
+
+        def pull(image: np.ndarray, order: int = 1) -> np.ndarray:
+            return ndimage.map_coordinates(image, sources, np.float32, order)
+
+        brain = pull((data > 0).view(np.uint8)) > 0.5
+        scan = nib.Nifti1Image(np.where(brain, np.maximum(pull(data, 3), 0), 0), self._scan.affine)
+        return scan, {name: float(pull(mask.view(np.uint8)).sum()) for name, mask in self._masks.items()}
+
+
+def displacement_with_divergence(divergence: np.ndarray) -> np.ndarray:
+    """Return the (3, *shape) displacement without curl that has this divergence, in voxels."""
+    padded = [fft.next_fast_len(length + _MARGIN, real=True) for length in divergence.shape]
+    frequencies = np.ix_(fft.fftfreq(padded[0]), fft.fftfreq(padded[1]), fft.rfftfreq(padded[2]))
+    k = [np.float32(2 * np.pi) * along.astype(np.float32) for along in frequencies]
+    squared = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
+    source = fft.rfftn(divergence, padded) * np.exp(-(_EDGE**2) * squared / 2)
+    squared[0, 0, 0] = np.inf
+    # u = -i k d / |k|^2 has i k . u = d.
+    parts = np.stack([fft.irfftn(-1j * along * source / squared, padded) for along in k])
+    return parts[:, *map(slice, divergence.shape)].astype(np.float32)
