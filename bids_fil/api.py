@@ -15,7 +15,7 @@ from pydantic import ValidationError
 
 from bids_fil.errors import InputError, list_faults
 from bids_fil.io.files import PathLike
-from bids_fil.io.read import read_scan
+from bids_fil.io.read import read_set
 from bids_fil.labelling.label import label_scans
 from bids_fil.labelling.result import Labelling
 from bids_fil.model.lookup import LookupTable, read_lookup
@@ -38,15 +38,17 @@ def label(
     model: Model | PathLike | None = None,
     *,
     refinements: int = DEFAULT_REFINEMENTS,
+    lesion_mask: Image | None = None,
 ) -> Labelling:
     """Label a scan, or several of one head jointly, on the grid of the first.
 
-    ``model`` is a model or its folder; by default the bundled one. The result has ``labels`` (a nibabel
-    image), ``volumes`` (mm3 by region name) and ``warnings``. Bad input raises `InputError`.
+    ``model`` is a model or its folder; by default the bundled one. ``lesion_mask`` lies on the grid of one
+    of the scans. The result has ``labels`` (a nibabel image), ``volumes`` (mm3 by region name), ``quality``
+    (measures by name) and ``warnings``. Bad input raises `InputError`.
     """
     if refinements < 0:
         raise InputError(f"refinements must be 0 or more, not {refinements}.")
-    read = [read_scan(source) for source in _as_set(scans)]
+    read = read_set(_as_set(scans), lesion_mask)
     if not isinstance(model, Model):
         model = _bundled() if model is None else load_model(model)
     with _KERNELS:

@@ -119,6 +119,14 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         stripped=False,
         cut_regions=frozenset(),
         quality=dict.fromkeys(MEASURES, 0.9),
+        region_quality=dict.fromkeys(model.lookup.indices, 0.9),
+        doubtful_regions=frozenset(),
+        lesion_volumes={}
+        if scan.lesion is None
+        else {
+            index: (position[scan.lesion] == n).sum() * scan.grid.voxel_volume
+            for n, index in enumerate(model.lookup.indices, 1)
+        },
         warnings=tuple(warning for one in scans for warning in one.warnings),
         corrected=tuple(one.volume.data / 2 for one in scans) if corrected else (),
         points_to_template=linear_warp(coarse, TO_TEMPLATE),

@@ -9,7 +9,7 @@ from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.outputs.folder import BIDS_VERSION, GENERATOR, json_text, lookup_text
 from bids_fil.image.grid import Array, Grid
 from bids_fil.image.probabilities import LabelProbabilities
-from bids_fil.io.files import write_atomic
+from bids_fil.io.files import exists, write_atomic
 from bids_fil.io.write import image_bytes
 from bids_fil.labelling.native import likeliest_on_grid
 from bids_fil.model.storage import load_model
@@ -29,7 +29,7 @@ _README = (
 def write_simulated(root: Path, subjects: int, voxel_size: float, seed: int, progress: Progress) -> None:
     """Write into an empty folder, or over an earlier simulation."""
     readme = root / "README"
-    ours = readme.is_file() and readme.read_bytes().startswith(_README.encode()[:40])
+    ours = exists(readme) and readme.read_bytes().startswith(_README.encode()[:40])
     if not ours and any(not path.name.startswith(".") for path in root.iterdir()):
         raise RunError(ExitCode.CANNOT_CREATE, f"{root}: holds other files. Name a new or empty folder.")
     model = load_model()

@@ -28,9 +28,9 @@ def dice_by_region(first: Array, second: Array, indices: Iterable[int]) -> dict[
     counted = ((first > 0) | (second > 0)) & (first != OUTSIDE) & (second != OUTSIDE)
     first, second = first[counted], second[counted]
     in_first, in_second, in_both = (
-        count_voxels(first),
-        count_voxels(second),
-        count_voxels(first[first == second]),
+        _count(first),
+        _count(second),
+        _count(first[first == second]),
     )
     return {
         int(index): 2 * in_both.get(index, 0) / (in_first[index] + in_second.get(index, 0))
@@ -39,7 +39,7 @@ def dice_by_region(first: Array, second: Array, indices: Iterable[int]) -> dict[
     }
 
 
-def count_voxels(labels: Array) -> dict[int, int]:
+def _count(labels: Array) -> dict[int, int]:
     """Count by sorting, whose cost does not grow with the label numbers as that of ``bincount`` does."""
     values, counts = np.unique(labels, return_counts=True)
     return dict(zip(values.tolist(), counts.tolist(), strict=True))

@@ -191,6 +191,11 @@ def bright_centre(scan: Volume) -> Array:
     return transform_points(scan.grid.affine, np.array(voxel))
 
 
+def faces(data: Array) -> Array:
+    """Return the values on the six faces of a volume."""
+    return np.concatenate([np.take(data, [0, -1], axis).ravel() for axis in range(3)])
+
+
 def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:
     """Return the slices that hold every true voxel of a non-empty mask, and ``margin`` voxels more."""
     box = []

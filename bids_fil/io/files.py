@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import os
 import re
 import secrets
 import shutil
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import BufferedReader
@@ -27,18 +29,56 @@ class UnreadableError(InputError):
     """The system would not hand over a file, which says nothing about its content."""
 
 
+def exists(path: Path) -> bool:
+    """Unlike `Path.exists` from Python 3.14 on, raise a disk's error: it does not say that a file is gone."""
+    return _mode(path) != 0
+
+
+def is_folder(path: Path) -> bool:
+    return stat.S_ISDIR(_mode(path))
+
+
+def is_listed(path: Path) -> bool:
+    """Whether the name is in its folder, if only as a link to content that is absent."""
+    return _mode(path, follow_symlinks=False) != 0
+
+
+def is_dangling(path: Path) -> bool:
+    return is_listed(path) and not exists(path)
+
+
+def _mode(path: Path, *, follow_symlinks: bool = True) -> int:
+    try:
+        return path.stat(follow_symlinks=follow_symlinks).st_mode
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            return 0
+        raise
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the system's errors into an `UnreadableError`."""
+    try:
+        yield
+    except OSError as error:
+        raise UnreadableError(
+            f"{path.name}: cannot be read ({error.strerror or error}). Check its permissions and its disk."
+        ) from error
+
+
 @contextmanager
 def open_input(path: PathLike) -> Iterator[BufferedReader]:
     """Open a file that has content, for binary reading. A failure to read it becomes an InputError."""
     path = Path(path)
-    try:
-        if path.is_symlink() and not path.exists():
+    with reading(path):
+        if is_dangling(path):
             raise InputError(
                 f"{path.name}: this is a link to a missing file. In a DataLad dataset, {_FETCH_ANNEX}"
             )
-        if not path.exists():
+        if not exists(path):
             raise InputError(f"{path}: no such file. Check the path.")
-        if path.is_dir():
+        if is_folder(path):
             raise InputError(f"{path}: expected a file, found a folder. Name a file in it.")
         with path.open("rb") as file:
             start = file.peek(32)
@@ -48,10 +88,6 @@ def open_input(path: PathLike) -> Iterator[BufferedReader]:
                 if start.startswith(marker):
                     raise InputError(f"{path.name}: {reason}")
             yield file
-    except OSError as error:
-        raise UnreadableError(
-            f"{path.name}: cannot be read ({error.strerror or error}). Check its permissions and its disk."
-        ) from error
 
 
 def checksum(path: PathLike) -> str:
@@ -79,7 +115,7 @@ def write_atomic(path: PathLike, content: bytes | str) -> None:
         except FileNotFoundError:
             # Another process finished this file meanwhile and took the draft for a leftover. The outcome
             # is the same as if it had overwritten ours, so no lock is needed: clusters often have none.
-            if not path.exists():
+            if not exists(path):
                 raise
         for other in others:
             with suppress(OSError):
@@ -111,7 +147,7 @@ def atomic_directory(path: PathLike) -> Iterator[Path]:
                 with suppress(OSError):
                     other.rename(draft / str(number))
     finally:
-        if (draft / "old").exists() and not path.exists():
+        if exists(draft / "old") and not exists(path):
             (draft / "old").rename(path)
         shutil.rmtree(draft, ignore_errors=True)
 

@@ -19,6 +19,8 @@ MAX_FIELD_OF_VIEW = 2500.0  # mm
 _UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}  # by NIfTI code; any other is millimetres
 _MIN_SQUARENESS = 0.1  # a voxel's volume, as a share of that of a box with the same edges
 _FORMS_AGREE = 0.5  # voxels; a qform cannot hold the shear of a slightly skewed sform
+_ITK_AGREES = 0.1  # voxels
+_SCANNER = 1  # a NIfTI code
 _RAS = np.array([[0, 1], [1, 1], [2, 1]])
 _GEOMETRY_FIELDS = (
     *("pixdim", "xyzt_units", "sform_code", "srow_x", "srow_y", "srow_z", "qform_code"),
@@ -138,7 +140,21 @@ def _choose_affine(header: nib.Nifti1Header, name: str, warnings: list[str]) -> 
             f"{name}: the sform and the qform disagree; the sform was used."
             + (" One is the mirror image of the other: check left and right." if mirrored else "")
         )
+    if header["sform_code"] and _itk_reads_otherwise(header, grid, qform):
+        warnings.append(
+            f"{name}: ITK and ANTs will not place this scan by its sform, as bids-fil does, so saved "
+            "transforms will not fit it there. Make the sform, the qform and the voxel sizes agree."
+        )
     return affine
+
+
+def _itk_reads_otherwise(header: nib.Nifti1Header, sform: Grid, qform: Affine) -> bool:
+    """ITK takes voxel sizes from pixdim, and prefers the qform to a sheared or non-scanner sform."""
+    axes = sform.affine[:3, :3] / sform.spacing
+    preferred = header["sform_code"] == _SCANNER and np.allclose(axes.T @ axes, np.eye(3), atol=1e-4)
+    rescaled = sform.affine * [*(header["pixdim"][1:4] / sform.spacing), 1]
+    theirs = qform if header["qform_code"] and not preferred else rescaled
+    return largest_offset(sform, Grid(sform.shape, theirs)) > _ITK_AGREES
 
 
 def largest_offset(grid: Grid, other: Grid) -> float:

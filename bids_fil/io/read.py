@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from bids_fil.errors import InputError
-from bids_fil.image.grid import Grid, Volume
+from bids_fil.image.grid import Floats, Grid, Volume
 from bids_fil.io.header import largest_offset
 from bids_fil.io.scan import Scan
-from bids_fil.io.source import ImageSource, open_image
+from bids_fil.io.source import ImageSource, OpenImage, open_image
 
 MAX_LABEL = 2**31 - 1
 
 _LABEL_ROUNDING = 0.05  # what a slope and an intercept leave of a whole number
+_LARGEST_LESION = 0.5  # of the image; a larger one is a mask the other way round
 _SAME_GRID = 0.05  # voxels
 _NEAREST_VOXEL = 0.5  # up to here, resampling to the nearest voxel would change nothing
 
@@ -25,19 +29,50 @@ def inspect_scan(source: ImageSource) -> Grid:
 
 def read_scan(source: ImageSource) -> Scan:
     """Read a scan as float32, with NaN for every value that is not finite."""
-    with open_image(source) as image, np.errstate(over="ignore", invalid="ignore"):
-        data = np.empty(image.storage.grid.shape, np.float32)
-        stored = image.storage.stored_view(data)
-        for slices, values in image.slabs:
-            if values.dtype.kind == "f":
-                values = values.astype(np.float32)
-                values[~np.isfinite(values)] = np.nan
-            stored[:, :, slices] = values
+    with open_image(source) as image:
+        data = _read_floats(image)
     low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
     if not low < high:
         content = "no voxel has a finite value" if np.isnan(low) else f"every voxel is {low:g}"
         raise InputError(f"{image.name}: the image is blank: {content}. Convert the scan again.")
     return Scan(image.name, Volume(data, image.storage.grid), image.storage.warnings, image.storage)
+
+
+def _read_floats(image: OpenImage) -> Floats:
+    data = np.empty(image.storage.grid.shape, np.float32)
+    stored = image.storage.stored_view(data)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for slices, values in image.slabs:
+            if values.dtype.kind == "f":
+                values = values.astype(np.float32)
+                values[~np.isfinite(values)] = np.nan
+            stored[:, :, slices] = values
+    return data
+
+
+def read_set(sources: Sequence[ImageSource], lesion_mask: ImageSource | None = None) -> list[Scan]:
+    """Read the scans of one head. The mask goes with those on whose grid it lies; it may be empty."""
+    scans = [read_scan(source) for source in sources]
+    if lesion_mask is None:
+        return scans
+    with open_image(lesion_mask) as mask:
+        grid = mask.storage.grid
+        under = [
+            scan
+            for scan in scans
+            if scan.grid.shape == grid.shape and largest_offset(scan.grid, grid) <= _NEAREST_VOXEL
+        ]
+        if not under:
+            raise InputError(
+                f"{mask.name}: not on the grid of {' or '.join(scan.name for scan in scans)}. Resample the "
+                "mask onto it, or label it jointly with the scan that the mask was drawn on."
+            )
+        lesion = _read_floats(mask) >= 0.5
+    if lesion.mean() > _LARGEST_LESION:
+        raise InputError(
+            f"{mask.name}: covers {lesion.mean():.0%} of the image. Expected 1 in the lesion and 0 elsewhere."
+        )
+    return [replace(scan, lesion=lesion) if scan in under and lesion.any() else scan for scan in scans]
 
 
 def read_label_map(source: ImageSource, like: Scan | None = None) -> Scan:

@@ -13,6 +13,10 @@ from bids_fil.image.grid import Array, Grid, Volume
 from bids_fil.io.header import Storage
 
 
+def voxel_digest(data: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(data).data).hexdigest()
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """One 3D image, in the voxel order closest to RAS+ and in millimetres, however it was stored."""
@@ -21,6 +25,7 @@ class Scan:
     volume: Volume  # C-contiguous; a scan is float32 with NaN for non-finite values, a label map int32
     warnings: tuple[str, ...] = ()
     storage: Storage | None = None  # None if it never was a file or a nibabel image
+    lesion: Array | None = None  # bool: the voxels that are to be left out
 
     @property
     def grid(self) -> Grid:
@@ -29,7 +34,7 @@ class Scan:
     @cached_property
     def digest(self) -> str:
         """A hash of the voxel values that does not depend on the file's name or voxel order."""
-        return hashlib.sha256(self.volume.data.data).hexdigest()
+        return voxel_digest(self.volume.data)
 
     def to_image(self, data: Array) -> nib.Nifti1Image:
         """Return an array of this scan's grid as an image with the file's own shape, order and affine.

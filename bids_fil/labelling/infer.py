@@ -31,6 +31,9 @@ class Inference:
     on_scan: LabelProbabilities  # on the tissue's grid
     in_template: LabelProbabilities  # as the last iteration decoded them
     warp: Warp  # takes points in the template's world to the scan's
+    tissue: Array  # what the last iteration encoded, from `warp_tissue`
+    latents: Floats
+    shifts: Array
 
 
 def infer(
@@ -46,10 +49,11 @@ def infer(
     """
     patches, grid = label_model.patches, label_model.grid
     tissue, warp = registered.brain_view, registered.warp
-    voxels = np.flatnonzero(tissue.data[..., HAS_DATA])
+    voxels = np.append(np.flatnonzero(tissue.data[..., HAS_DATA]), registered.masked)
     for iteration in range(refinements + 1):
         shifts = shift_sets[iteration % len(shift_sets)]
-        latents = encode(patches.encoder, warp_tissue(tissue, warp, grid), shifts)
+        warped = warp_tissue(tissue, warp, grid)
+        latents = encode(patches.encoder, warped, shifts)
         in_template = decode(patches, latents, label_model.mirror, grid, shifts)
         sampled = in_template.sample(warp.inverse()(grid_points(tissue.grid, voxels)))
         if iteration == 0:
@@ -58,11 +62,11 @@ def infer(
             blend_candidates(mean, sampled, 1 / (iteration + 1))
         del sampled
         if iteration < refinements:
-            del in_template
+            del in_template, warped
             warp = deform(_own_template(label_model, template, latents, shifts), tissue, warp, _REFINE)
     on_scan = LabelProbabilities.background(tissue.grid)
     on_scan.put(voxels, *mean)
-    return Inference(on_scan, in_template, warp)
+    return Inference(on_scan, in_template, warp, warped, latents, shifts)
 
 
 def correct(

@@ -41,7 +41,7 @@ def label_scans(
         probabilities = correct(model.label_model, registered, inference)
         decision = decide(scans[0].grid, probabilities)
         progress("measuring", 0.95)
-        return measure(fitted, registered, inference, decision, model.lookup, corrected=corrected)
+        return measure(fitted, registered, inference, decision, model, corrected=corrected)
 
 
 def memory_needed(grids: Sequence[Grid]) -> int:

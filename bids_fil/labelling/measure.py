@@ -9,15 +9,20 @@ from bids_fil.image.resample import grid_points
 from bids_fil.labelling.decide import Decision
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference
+from bids_fil.labelling.plausibility import quality_of, region_deviations
 from bids_fil.labelling.preparation import pack_preparation
-from bids_fil.labelling.quality import WHOLE, cut_labels, field_of_view, measure_quality
+from bids_fil.labelling.quality import SCORE, WHOLE, cut_labels, field_of_view, measure_quality
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.result import TISSUES, Labelling
+from bids_fil.labelling.score import predict_dice
 from bids_fil.labelling.tissue_maps import likeliest_tissue, template_tissue_map, tissue_maps
 from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.labelling.warnings import find_warnings
 from bids_fil.model.lookup import LookupTable
+from bids_fil.model.model import Model
 from bids_fil.register.warp import Warp
+
+_MOST_NODES = 160  # along an axis of a saved warp
 
 
 def measure(
@@ -25,19 +30,25 @@ def measure(
     registered: RegisteredTissue,
     inference: Inference,
     decision: Decision,
-    lookup: LookupTable,
+    model: Model,
     *,
     corrected: bool,
 ) -> Labelling:
     scan, warp, stripped = fitted.scans[0], inference.warp, fitted.observation.stripped
+    lookup = model.lookup
     indices = np.array([0, *lookup.indices])
     visible = field_of_view(fitted)
     cut = cut_labels(inference.in_template, warp, visible)
-    quality = measure_quality(fitted, warp, inference.on_scan, visible)
     volumes = expected_volumes(inference.on_scan, visible, len(indices))
+    deviations = region_deviations(fitted, model.label_model, inference, volumes, cut)
+    doubtful = [lookup.regions[n] for n in np.argsort(-deviations[1:]) if deviations[n + 1] > 1]
+    quality = measure_quality(fitted, warp, inference.on_scan, visible)
+    quality[SCORE] = predict_dice(scan.grid, registered, quality["distortion"], quality["coverage"])
     tissue, brain_mask = tissue_maps(fitted, registered, inference.on_scan, decision.label_ids)
     tissue_volumes = tissue.sum(axis=(1, 2, 3), dtype=np.int64) / 255 * scan.grid.voxel_volume
-    points_to_template = _at_nodes(warp.inverse(), fitted.observation.grid.with_spacing(2.0))
+    around_cranium = _at_nodes(warp.inverse(), fitted.observation.grid.with_spacing(2.0))
+    # ITK takes the identity outside a field, so the one that is saved covers the whole scan.
+    whole_scan = scan.grid.with_spacing(max(2.0, (scan.grid.spacing * scan.grid.shape).max() / _MOST_NODES))
     return Labelling(
         scan=scan,
         lookup=lookup,
@@ -48,7 +59,7 @@ def measure(
         confidence=decision.confidence,
         tissue=tissue,
         tissue_map=likeliest_tissue(tissue),
-        template_map=template_tissue_map(fitted.template, points_to_template, scan.grid),
+        template_map=template_tissue_map(fitted.template, around_cranium, scan.grid),
         brain_mask=brain_mask,
         tissue_volumes=dict(zip(TISSUES, tissue_volumes.tolist(), strict=True)),
         intracranial_volume=float(tissue_volumes.sum())
@@ -57,12 +68,23 @@ def measure(
         stripped=stripped,
         cut_regions=frozenset(indices[cut].tolist()),
         quality=quality,
-        warnings=tuple(find_warnings(fitted, quality, len(cut))),
+        region_quality=dict(zip(lookup.indices, quality_of(deviations[1:]).tolist(), strict=True)),
+        doubtful_regions=frozenset(region.index for region in doubtful),
+        lesion_volumes=_lesion_volumes(fitted, inference, lookup),
+        warnings=tuple(find_warnings(fitted, quality, len(cut), doubtful)),
         corrected=tuple(map(fitted.without_bias, range(len(fitted.scans)))) if corrected else (),
-        points_to_template=points_to_template,
+        points_to_template=_at_nodes(warp.inverse(), whole_scan),
         points_to_scan=_at_nodes(warp, fitted.template.coarse.grid),
         preparation=pack_preparation(fitted),
     )
+
+
+def _lesion_volumes(fitted: FittedScans, inference: Inference, lookup: LookupTable) -> dict[int, float]:
+    if all(scan.lesion is None for scan in fitted.scans):
+        return {}
+    mask = fitted.observation.to_volume(fitted.observation.masked.astype(np.float32))
+    volumes = expected_volumes(inference.on_scan, mask, len(lookup.regions) + 1)
+    return dict(zip(lookup.indices, volumes[1:].tolist(), strict=True))
 
 
 def _at_nodes(warp: Warp, grid: Grid) -> Volume:

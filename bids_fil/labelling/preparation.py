@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_fil.image.grid import Affine, Array, Floats, Volume
-from bids_fil.io.scan import Scan
+from bids_fil.io.scan import Scan, voxel_digest
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.model.arrays import pack_arrays, unpack_arrays
 from bids_fil.register.affine import Placement
@@ -86,4 +86,6 @@ def _steps(warp: Warp) -> Floats:
 
 def _key(scans: Sequence[Scan], template: Template) -> bytes:
     geometry = [np.round(scan.grid.affine, 4).tolist() for scan in scans]
-    return repr((__version__, template.classes_digest, [scan.digest for scan in scans], geometry)).encode()
+    lesions = [voxel_digest(scan.lesion) for scan in scans if scan.lesion is not None]
+    digests = [scan.digest for scan in scans]
+    return repr((__version__, template.classes_digest, digests, geometry, lesions)).encode()

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from bids_fil.image.grid import Affine, Volume, transform_points
+from bids_fil.io.repair import repair_intensities
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.preparation import Preparation, rounded_as_stored
-from bids_fil.labelling.refusals import check_match, check_observed, check_placement
+from bids_fil.labelling.refusals import check_distortion, check_match, check_observed, check_placement
 from bids_fil.progress import Progress, silent
 from bids_fil.register.rigid import align_rigid
 from bids_fil.tissue.fit import fit_tissue_model
@@ -27,8 +28,9 @@ def prepare(
     scans: Sequence[Scan], template: Template, stored: bytes = b"", progress: Progress = silent
 ) -> FittedScans:
     """Find the head, align the scans and fit the tissue model, unless ``stored`` holds that already."""
+    scans = [repair_intensities(scan) for scan in scans]
     saved = Preparation.unpack(stored, scans, template)
-    rescaled = [rescale(scan.volume) for scan in scans]
+    rescaled = [rescale(scan.volume, scan.lesion) for scan in scans]
     if saved:
         placement, motions = saved.placement, saved.motions
     else:
@@ -47,6 +49,7 @@ def prepare(
         fit = rounded_as_stored(fit_tissue_model(observation, template, placement.affine))
     fitted = FittedScans(scans, template, motions, offsets, placement, observation, fit)
     check_match(fitted)
+    check_distortion(fitted)
     return fitted
 
 

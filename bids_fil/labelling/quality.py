@@ -19,7 +19,9 @@ class Measure(NamedTuple):
     higher_is_better: bool
 
 
+SCORE = "score"
 MEASURES = {
+    SCORE: Measure("predicted mean Dice against manual labels", True),
     "match": Measure(
         "correlation of the scan's detail with that of the warped template, in its contrast", True
     ),

@@ -7,14 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from bids_fil.errors import InputError
+from bids_fil.image.resample import grid_points, sample
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.register.affine import Placement
+from bids_fil.tissue.classes import GREY, WHITE, view
 from bids_fil.tissue.observation import Observation
 
 _LEAST_INFORMATION = 0.08  # nats
 _LEAST_VOXELS = 100_000
 _REFUSED_MATCH = 0.25
+_REFUSED_DISTORTION = 0.7  # robust standard deviation of the log Jacobian; about 0.3 in brains
 _NO_HEAD = "no head was found in it ({}). Check that it is an MRI scan of a brain, with true voxel sizes."
 
 
@@ -34,3 +37,13 @@ def check_match(fitted: FittedScans) -> None:
         if not match > _REFUSED_MATCH:
             cause = f"its match with the template is {match:.2f}, where a brain's is above {_REFUSED_MATCH}"
             raise InputError(f"{scan.name}: " + _NO_HEAD.format(cause))
+
+
+def check_distortion(fitted: FittedScans) -> None:
+    """The warp can squeeze the template into a phantom. A lesion distorts only a part of it."""
+    template = fitted.template.coarse
+    solid = grid_points(template.grid, np.flatnonzero(template.data @ view(GREY + WHITE) > 0.5))
+    logs = np.log(sample(fitted.fit.warp.jacobian(), solid))
+    if not 1.4826 * np.nanmedian(np.abs(logs - np.nanmedian(logs))) < _REFUSED_DISTORTION:
+        cause = "the template fits it only when distorted beyond the shape of any brain"
+        raise InputError(f"{fitted.scans[0].name}: " + _NO_HEAD.format(cause))

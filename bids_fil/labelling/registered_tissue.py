@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from bids_fil.image.grid import Volume
+from bids_fil.image.grid import Array, Volume
 from bids_fil.image.resample import to_bytes
 from bids_fil.image.smooth import smooth
 from bids_fil.labelling.fitted import FittedScans
@@ -15,6 +16,7 @@ from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN_VIEW, HAS_DATA, SULCAL_FLUID, BrainClass
 from bids_fil.tissue.classify import classify
 from bids_fil.tissue.context import classify_in_context
+from bids_fil.tissue.observation import Observation
 
 _REGISTER = Schedule(steps=20, fluid=3, elastic=1.15)
 
@@ -23,6 +25,12 @@ _REGISTER = Schedule(steps=20, fluid=3, elastic=1.15)
 class RegisteredTissue:
     fractions: Volume  # uint8 255ths of `context.OUTPUTS`; all 0 where there are no data
     warp: Warp  # from the template's world to the scan's
+    masked: Array = field(default_factory=partial(np.zeros, 0, int))  # flat indices of a lesion's voxels
+
+    @classmethod
+    def of(cls, observation: Observation, rows: Array, warp: Warp) -> RegisteredTissue:
+        rows[observation.masked] = 0
+        return cls(observation.to_volume(rows), warp, observation.voxels[observation.masked])
 
     @property
     def brain_view(self) -> Volume:
@@ -43,10 +51,10 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
     if template.network is None:
         fractions = to_bytes(classify(observation, template, fit, BRAIN_VIEW))
         fractions[:, SULCAL_FLUID] = 0
-        return RegisteredTissue(observation.to_volume(fractions), fit.warp)
+        return RegisteredTissue.of(observation, fractions, fit.warp)
     for _ in range(2 if refine else 1):
         fractions = classify_in_context(template.network, observation, template, fit)
-        found = RegisteredTissue(observation.to_volume(fractions), fit.warp)
+        found = RegisteredTissue.of(observation, fractions, fit.warp)
         subject = smooth(found.brain_view, 1.05)  # not decimated, so that the grid's parity has no say
         np.divide(subject.data, 255, out=subject.data)
         fit = replace(fit, warp=deform(template.view_at(BRAIN_VIEW, 2), subject, fit.warp, _REGISTER))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import nibabel as nib
 
@@ -14,9 +15,16 @@ from bids_fil.model.lookup import LookupTable
 TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in a tissue map; 0 is everything else
 
 
+class RegionRow(NamedTuple):
+    volume: float  # mm3, as are ``counted`` and ``lesion``
+    counted: float
+    quality: float | None = None
+    lesion: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """``labels``, ``volumes`` and ``warnings`` are public. Arrays lie on ``scan.grid``."""
+    """``labels``, ``volumes``, ``quality`` and ``warnings`` are public. Arrays lie on ``scan.grid``."""
 
     scan: Scan  # the first scan of the set
     lookup: LookupTable
@@ -32,6 +40,9 @@ class Labelling:
     stripped: bool
     cut_regions: frozenset[int]  # regions that lie partly or wholly outside the field of view
     quality: dict[str, float]  # a value for each of `quality.MEASURES`
+    region_quality: dict[int, float]  # by index, from 0 to 1
+    doubtful_regions: frozenset[int]
+    lesion_volumes: dict[int, float]  # mm3 of each region in the lesion mask; empty without one
     warnings: tuple[str, ...]
     corrected: tuple[Floats, ...]  # each scan of the set without its bias, on its own grid; only if asked for
     points_to_template: Volume  # for nodes in the scan's world, their position in the template's

@@ -60,7 +60,7 @@ def tissue_maps(
         above = (height - _FORAMEN_MAGNUM + 0.5).clip(0, 1)
         brain = tissue.take(voxels, axis=0) @ (_NETWORK_TISSUES / 255) * above[:, None]
         regions = candidates.take(voxels, axis=0), probability.take(voxels, axis=0)
-        _reconcile(brain, cranium[chunk] * above, *regions, of_label, rows[chunk])
+        _reconcile(brain, observation.masked[chunk], cranium[chunk] * above, *regions, of_label, rows[chunk])
     *fractions, brain = fractions_on_grid(fitted.scans[0].grid, observation.to_volume(rows))
     # A labelled voxel lies in the cranium as a whole.
     left = 255 - fractions[_GREY].astype(np.int16) - fractions[_WHITE]
@@ -78,7 +78,13 @@ def _tissue_of_labels(tissue: Array, label_ids: Array, count: int) -> Array:
 
 @serial
 def _reconcile(
-    brain: Floats, cranium: Floats, label_ids: Array, probability: Array, of_label: Array, out: Floats
+    brain: Floats,
+    masked: Array,
+    cranium: Floats,
+    label_ids: Array,
+    probability: Array,
+    of_label: Array,
+    out: Floats,
 ) -> None:
     """Write each voxel's three tissues, and how much of it is brain or ventricle."""
     chances = np.empty(_MIXED + 1, np.float32)
@@ -90,7 +96,7 @@ def _reconcile(
             chances[of_label[label_ids[n, rank]]] += p
             labelled += p * (label_ids[n, rank] > 0)
         free = max(1 - chances[_GREY] - chances[_WHITE] - chances[_FLUID], 0)
-        solid = brain[n, _GREY] + brain[n, _WHITE]
+        solid = np.float32(1) if masked[n] else brain[n, _GREY] + brain[n, _WHITE]
         # Cortical regions take in the fluid of narrow sulci, which stays fluid. A dark lesion does not.
         grey = free * brain[n, _GREY] + chances[_GREY] * solid
         white = free * brain[n, _WHITE] + chances[_WHITE] * max(solid, chances[_WHITE])

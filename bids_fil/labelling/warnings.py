@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from bids_fil.image.grid import Array
+from bids_fil.image.resample import sample
 from bids_fil.labelling.fitted import FittedScans
+from bids_fil.model.lookup import Region
 from bids_fil.register.affine import SUSPECT_ANGLE
-from bids_fil.tissue.classes import T
+from bids_fil.tissue.classes import GREY, WHITE, T, view
 
 _DOUBTFUL_MATCH = 0.35
 _LOW_CONTRAST = 3.0  # standard deviations
 _FAINT = 0.15  # of the brighter tissue; a smaller step is lost in bias and partial volumes, noise or not
+_MUCH_CLIPPED = 0.02
 _THICK = 3.5  # mm
 
 
-def find_warnings(fitted: FittedScans, measures: dict[str, float], cut: int) -> list[str]:
+def find_warnings(
+    fitted: FittedScans, measures: dict[str, float], cut: int, doubtful: Sequence[Region]
+) -> list[str]:
     found = [warning for scan in fitted.scans for warning in scan.warnings]
     if fitted.placement.angle > SUSPECT_ANGLE:
         found.append(
@@ -36,4 +44,25 @@ def find_warnings(fitted: FittedScans, measures: dict[str, float], cut: int) -> 
         )
     if cut:
         found.append(f"The field of view cuts {cut} of the regions. Their volumes are too small.")
+    for scan, part in zip(fitted.scans, _clipped_parts(fitted), strict=True):
+        if part > _MUCH_CLIPPED:
+            found.append(
+                f"{scan.name}: {part:.0%} of the brain is clipped at the brightest value. That was taken "
+                "to mean at least so bright, but borders in those parts are less certain."
+            )
+    if doubtful:
+        found.append(
+            "These regions look unlike those of sound brains, so their labels and volumes are doubtful: "
+            f"{', '.join(region.name for region in doubtful)}. If there is a lesion, give a lesion mask."
+        )
     return found
+
+
+def _clipped_parts(fitted: FittedScans) -> Array:
+    """Return the part of the grey and white matter that is clipped in each scan. Fluid does no harm."""
+    voxels = fitted.observation.thinned(1 / 32)
+    solid = (
+        sample(fitted.template.coarse, fitted.fit.warp.inverse()(voxels.points)) @ view(GREY + WHITE)[:, 0]
+        > 0.9
+    )
+    return voxels.clipped[solid].sum(axis=0) / max(np.count_nonzero(solid), 1)

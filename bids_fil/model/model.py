@@ -18,6 +18,9 @@ from bids_fil.model.manifest import CONTEXT_FILE, LABEL_MODEL_FILE, MANIFEST_FIL
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.tissue.template import GRID, Template
 
+TEMPLATE_LICENSE = "CC-BY-SA-3.0"
+NETWORK_LICENSE = "CC-BY-NC-4.0"
+
 # Each class as it looks in a T1-weighted scan, for the picture of the template.
 _BRIGHTNESS = np.array([0.6, 0.62, 0.7, 0.78, 0.9, 1, 0.95, 0.2, 0.2, 0.1, 0.6, 0], np.float32)
 
@@ -35,8 +38,15 @@ class Model:
     template: Template = field(repr=False)
     label_model: LabelModel = field(repr=False)
     training_digests: frozenset[str] = field(repr=False)
-    license: str = "n/a"
+    license: str = "n/a"  # given that of the labels, it states those of all parts
     description: str = field(default="", repr=False)
+
+    def __post_init__(self) -> None:
+        # Whatever the labels were made from, the template and its network derive from the bundled ones.
+        if "(template)" not in self.license:
+            network = f"{NETWORK_LICENSE} (tissue network), " if self.template.network else ""
+            terms = f"{self.license} (labels), {network}{TEMPLATE_LICENSE} (template)"
+            object.__setattr__(self, "license", terms + ": for non-commercial use only" * bool(network))
 
     @cached_property
     def fingerprint(self) -> str:

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Array
-from bids_fil.io.files import PathLike, open_input
+from bids_fil.io.files import PathLike, is_folder, is_listed, open_input
 from bids_fil.io.text import read_json
 from bids_fil.model.arrays import unpack_arrays
 from bids_fil.model.label_model import LabelModel
@@ -58,7 +58,7 @@ def load_model(directory: PathLike = BUNDLED) -> Model:
 
 
 def _read_manifest(path: Path) -> Manifest:
-    if not path.parent.is_dir() or not (path.exists() or path.is_symlink()):
+    if not is_folder(path.parent) or not is_listed(path):
         raise InputError(f"{path.parent}: not a model. Name the folder that holds {MANIFEST_FILE}.")
     content = read_json(path)
     version = content.get("format_version")

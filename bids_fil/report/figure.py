@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from PIL import Image, ImageColor
 
-from bids_fil.image.grid import Array
+from bids_fil.image.grid import Array, Volume
 from bids_fil.labelling.result import TISSUES
+from bids_fil.model.lookup import LookupTable
 from bids_fil.report.render import render
 from bids_fil.report.slices import AXIAL, CORONAL, SAGITTAL, Box, Plane, Slice, outline
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 PIXELS = 300  # edge of a tile
 COLUMNS = 4
 TISSUE_COLOURS = dict(zip(TISSUES, ("#e69f00", "#56b4e9", "#cc79a7"), strict=True))
+_GREY, _WHITE = TISSUES.index("GM") + 1, TISSUES.index("WM") + 1
 TEMPLATE_COLOUR = "#ff5a1f"
 
 # Each view lies a fraction of the way through the labelled regions, or through the brain.
@@ -44,27 +46,45 @@ class Panel:
 
 
 def draw_labelling(labelling: Labelling) -> str:
-    """Return an SVG document of the regions, the tissue classes and the registration. Thread-safe."""
-    grid, scan = labelling.scan.grid, labelling.scan.volume.data
-    brain = Box.around(labelling.brain_mask, grid)
-    regions = Box.around(labelling.label_map, grid)
+    return draw(
+        labelling.scan.volume,
+        labelling.lookup,
+        labelling.label_map,
+        labelling.tissue_map,
+        labelling.template_map,
+    )
+
+
+def draw(
+    volume: Volume,
+    lookup: LookupTable,
+    label_map: Array,
+    tissue_map: Array,
+    template_map: Array | None = None,
+) -> str:
+    """Return an SVG document of the regions, the tissue classes and any registration. Thread-safe."""
+    grid, scan = volume.grid, volume.data
+    brain_mask = (label_map != 0) | (tissue_map == _GREY) | (tissue_map == _WHITE)
+    brain, regions = Box.around(brain_mask, grid), Box.around(label_map, grid)
     label_slices, brain_slices = (
         [Slice(grid, brain, plane, box.position(plane, fraction), PIXELS) for plane, fraction in views]
         for box, views in ((regions, LABEL_VIEWS), (brain, BRAIN_VIEWS))
     )
-    window = _window(scan, labelling.brain_mask)
-    region_colours = {region.index: region.color for region in labelling.lookup.regions}
+    window = _window(scan, brain_mask)
+    region_colours = {region.index: region.color for region in lookup.regions}
     tissue_colours = dict(enumerate(TISSUE_COLOURS.values(), start=1))
 
     region_tiles, tissue_tiles, template_tiles = [], [], []
     for view in label_slices:
-        labels = view.of(labelling.label_map)
+        labels = view.of(label_map)
         region_tiles.append(_paint(view.of(scan), window, labels * outline(labels), region_colours, 0.85))
     for view in brain_slices:
-        values, template = view.of(scan), view.of(labelling.template_map)
-        tissue_tiles.append(_paint(values, window, view.of(labelling.tissue_map), tissue_colours, 0.45))
+        values = view.of(scan)
+        tissue_tiles.append(_paint(values, window, view.of(tissue_map), tissue_colours, 0.45))
+        if template_map is None:
+            continue
         # One line for each border: two colours side by side would blend to grey.
-        white, grey = (template == TISSUES.index(tissue) + 1 for tissue in ("WM", "GM"))
+        white, grey = (view.of(template_map) == tissue for tissue in (_WHITE, _GREY))
         edges = outline(white) | outline(white | grey)
         template_tiles.append(_paint(values, window, edges, {1: TEMPLATE_COLOUR}, 0.85))
 
@@ -77,13 +97,11 @@ def draw_labelling(labelling: Labelling) -> str:
     panels = [
         Panel("Regions", {}, label_planes, _mosaic(region_tiles)),
         Panel("Tissue classes", TISSUE_COLOURS, brain_planes, _mosaic(tissue_tiles)),
-        Panel(
-            "Registration: outlines of the warped template",
-            {},
-            brain_planes,
-            _mosaic(template_tiles),
-        ),
     ]
+    if template_tiles:
+        panels.append(
+            Panel("Registration: outlines of the warped template", {}, brain_planes, _mosaic(template_tiles))
+        )
     return render("figure.svg", panels=panels, tile=PIXELS, columns=COLUMNS)
 
 

@@ -87,6 +87,7 @@ class GroupResults:
     replicability: Sequence[Comparisons] = ()
     volumes: dict[str, list[Plot]] = field(default_factory=dict)  # by contrast set
     quality: Sequence[tuple[Link, dict[str, float]]] = ()  # every labelling's measures
+    doubtful: dict[str, list[str]] = field(default_factory=dict)  # names of regions, by labelling
     measures: dict[str, str] = field(default_factory=dict)  # description by name
 
 

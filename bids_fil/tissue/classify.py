@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_fil.image.grid import Array, Floats
 from bids_fil.image.resample import blur_present
+from bids_fil.tissue.clipping import expected_values
 from bids_fil.tissue.estimate import Fit
 from bids_fil.tissue.mixture import FRACTIONS
 from bids_fil.tissue.observation import Observation
@@ -23,7 +24,7 @@ def classify(
     prior_blur: float = FINAL_PRIOR_BLUR,
 ) -> Floats:
     """Return each observed voxel's expected class fractions, summed by a view of the classes."""
-    values, inverse = fit.corrected(observation.values, observation.points), fit.warp.inverse()
+    values, inverse = intensities(observation, template, fit, prior_blur), fit.warp.inverse()
 
     def expect(values: Floats, table: Array) -> Floats:
         out = np.empty((len(values), table.shape[1]), np.float32)
@@ -43,3 +44,12 @@ def classify(
             averaged = blur_present(observation.to_volume(sharp, np.nan).data, observation.blurs[channel])
             values[:, channel] += np.nan_to_num(sharp - averaged.ravel()[observation.voxels])
     return expect(values, FRACTIONS @ matrix)
+
+
+def intensities(observation: Observation, template: Template, fit: Fit, prior_blur: float) -> Floats:
+    """Return the (n, channels) values without their bias, with the likely value of each clipped one."""
+    values, clipped = fit.corrected(observation.values, observation.points), observation.clipped
+    if len(rows := np.flatnonzero(clipped.any(axis=1))):
+        prior = prior_at(observation.only(rows), slice(None), template, fit.warp.inverse(), prior_blur)
+        values[rows] = expected_values(fit.mixture, values[rows], clipped[rows], prior, observation.tempering)
+    return values

@@ -16,6 +16,7 @@ from bids_fil.image.resample import sample, to_bytes
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
 from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, SULCAL_FLUID, BrainClass, T, view
+from bids_fil.tissue.classify import intensities
 from bids_fil.tissue.estimate import Fit
 from bids_fil.tissue.mixture import FRACTIONS, Mixture
 from bids_fil.tissue.observation import Observation
@@ -54,8 +55,9 @@ def classify_in_context(network: Network, observation: Observation, template: Te
     inverse = fit.warp.inverse()
     brain = Volume(template.wide.data @ view(BRAIN)[:, 0], template.wide.grid)
     near = np.flatnonzero(sample(brain, inverse(observation.points)) > _NEAR)
+    near = near[~observation.masked[near]]
     inside = observation.only(near)
-    values = fit.corrected(inside.values, inside.points)
+    values = intensities(inside, template, fit, FINAL_PRIOR_BLUR)
 
     def features(rows: slice) -> Floats:
         prior = prior_at(inside, rows, template, inverse, FINAL_PRIOR_BLUR)

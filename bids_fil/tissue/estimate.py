@@ -11,6 +11,7 @@ from bids_fil.image.grid import Affine, Floats, Grid, Volume
 from bids_fil.image.resample import sample
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.bias import SPACING, BiasModel
+from bids_fil.tissue.clipping import FIRST_EXCESS, drawn_values, spread_quantiles
 from bids_fil.tissue.mixture import PARENCHYMA, Mixture
 from bids_fil.tissue.observation import Observation
 from bids_fil.tissue.prior import prior_at
@@ -42,20 +43,27 @@ class Estimator:
     """Estimates mixture and bias under a given warp, from the voxels that have an intensity."""
 
     def __init__(self, observation: Observation, template: Template, affine: Affine) -> None:
-        self.observation = observation.only(np.flatnonzero(~observation.removed))
+        self.observation = observation.only(np.flatnonzero(~observation.removed & ~observation.masked))
         self.template = template
         self.bias = BiasModel(bias_grid(affine), self.observation.points)
+        self._clipped = np.flatnonzero(self.observation.clipped.any(axis=1))
 
     def start(self, warp: Warp) -> Fit:
         prior = prior_at(self.observation, slice(None), self.template, warp.inverse(), 0)
         gains = (self.bias.flat(),) * self.observation.values.shape[1]
-        return Fit(warp, Mixture.start(self.observation.values, prior), gains)
+        values, rows = self.observation.values.copy(), self._clipped
+        values[rows] *= 1 + FIRST_EXCESS * spread_quantiles(len(rows))[:, :1] * self.observation.clipped[rows]
+        return Fit(warp, Mixture.start(values, prior), gains)
 
     def update(self, fit: Fit, prior_blur: float, updates: int, tie: float) -> Fit:
-        observation = self.observation
+        observation, rows = self.observation, self._clipped
         prior = prior_at(observation, slice(None), self.template, fit.warp.inverse(), prior_blur)
         for _ in range(updates):
             values, mixture = fit.corrected(observation.values, observation.points), fit.mixture
+            if len(rows):
+                values[rows] = drawn_values(
+                    mixture, values[rows], observation.clipped[rows], prior[rows], observation.tempering
+                )
             for _ in range(2):
                 mixture = mixture.update(values, prior, observation.tempering, tie)
             means = mixture.component_means

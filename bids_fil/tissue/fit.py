@@ -63,6 +63,7 @@ def fit_tissue_model(observation: Observation, template: Template, affine: Affin
             rate = 1 if 2 in stage.levels else _COARSE_RATE
             voxels = samples.get(rate, observation)
             fractions = classify(voxels, template, fit, HEAD_VIEW / np.float32(rate), stage.prior_blur)
+            fractions[voxels.masked] = 0
             fit = replace(fit, warp=_register(voxels.to_volume(fractions), template, fit.warp, stage.levels))
     return fit
 

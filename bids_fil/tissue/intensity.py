@@ -6,10 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from bids_fil.image.grid import Array, Volume
-from bids_fil.image.resample import blur_present, sample
+from bids_fil.image.resample import blur_present, faces, sample
 from bids_fil.image.smooth import blur
 
 _CEILING = 3.0  # times the bright end of the range; a few wild voxels must not spill over their neighbours
+_LEAST_CLIPPED = 1e-3  # of the voxels
+_FEWEST_LEVELS = 20  # with fewer, the brightest is a tissue's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,8 @@ class Intensities:
     volume: Volume
     blank: Array  # bool: the voxel is NaN or holds the value that masking or padding filled in
     offset: float
+    ceiling: float = np.inf  # in ``volume``: where the scanner or a converter clipped it
+    lesion: Array | None = None  # bool
 
     def void(self) -> Array:
         """Return the blank regions that reach the edge. Other blanks are dark tissue, rounded to the fill."""
@@ -27,7 +31,7 @@ class Intensities:
         sigma = np.maximum(1.5 / self.volume.grid.spacing, 0.6)
         regions, count = ndimage.label(blur(self.blank, sigma) > 0.9)
         outer = np.zeros(count + 1, bool)
-        outer[_faces(regions)] = True
+        outer[faces(regions)] = True
         outer[0] = False
         return self.blank & (blur(outer[regions], sigma) > 0.02)
 
@@ -36,9 +40,9 @@ class Intensities:
         return sample(Volume(self.blank, self.volume.grid), points)
 
 
-def rescale(scan: Volume) -> Intensities:
+def rescale(scan: Volume, lesion: Array | None = None) -> Intensities:
     """Shift and scale by robust statistics, so that the result does not depend on the units."""
-    scan = _without_pinholes(scan)
+    scan = _without_pinholes(scan if lesion is None else _painted_over(scan, lesion))
     blank = np.isnan(scan.data)
     some = scan.data.ravel()[:: 7 if scan.data.size > 1e6 else 1]
     some = some[~np.isnan(some)]
@@ -49,7 +53,7 @@ def rescale(scan: Volume) -> Intensities:
     if counts.max() > 0.02 * len(some):
         fill = values[counts.argmax()]
         # The commonest value of a coarsely rounded or noiseless scan may well be a tissue's.
-        if fill == 0 or fill <= offset or (_faces(scan.data) == fill).mean() > 0.5:
+        if fill == 0 or fill <= offset or (faces(scan.data) == fill).mean() > 0.5:
             blank |= scan.data == fill
             some = some[some != fill] if len(values) > 1 else some
     tame = np.minimum(some, np.percentile(some, 99))
@@ -57,7 +61,17 @@ def rescale(scan: Volume) -> Intensities:
     data = (scan.data - np.float32(offset)) / np.float32(scale)
     np.clip(data, -0.5, _CEILING, out=data)
     data[blank] = 0
-    return Intensities(Volume(data, scan.grid), blank, offset)
+    clipped = counts[-1] > _LEAST_CLIPPED * counts.sum() and len(values) > _FEWEST_LEVELS
+    ceiling = (float(values[-1]) - offset) / scale if clipped else np.inf
+    return Intensities(Volume(data, scan.grid), blank, offset, ceiling, lesion)
+
+
+def _painted_over(scan: Volume, lesion: Array) -> Volume:
+    """Give a lesion the intensity around it, for the steps that cannot leave it out."""
+    around = scan.data[(blur(lesion, 1.0) > 0) & ~lesion]
+    return Volume(
+        np.where(lesion, np.median(np.nan_to_num(around)) if len(around) else 0, scan.data), scan.grid
+    )
 
 
 def _without_pinholes(scan: Volume) -> Volume:
@@ -68,7 +82,3 @@ def _without_pinholes(scan: Volume) -> Volume:
         if missing.any()
         else scan
     )
-
-
-def _faces(data: Array) -> Array:
-    return np.concatenate([np.take(data, [0, -1], axis).ravel() for axis in range(3)])

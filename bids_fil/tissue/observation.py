@@ -30,7 +30,9 @@ class Observation:
     voxels: Array  # flat indices of the voxels that are in the field of view of some scan
     values: Floats  # (n, channels), NaN where a channel has no intensity
     removed: Array  # bool: taken away by skull stripping, so probably not brain
+    masked: Array  # bool: in a lesion mask, so without any intensity
     stripped: bool
+    ceilings: Array  # (channels,): a value that reaches this was clipped; infinite if none was
     blurs: Array  # (channels, 3): how much wider than a working voxel each channel's voxels are, as sigma
 
     @cached_property
@@ -41,8 +43,19 @@ class Observation:
     def tempering(self) -> Array:
         return tempering_of(self.blurs)
 
+    @property
+    def clipped(self) -> Array:
+        """(n, channels) bool: the true value is at least this one."""
+        return self.values >= 0.999 * self.ceilings
+
     def only(self, rows: Array) -> Observation:
-        return replace(self, voxels=self.voxels[rows], values=self.values[rows], removed=self.removed[rows])
+        return replace(
+            self,
+            voxels=self.voxels[rows],
+            values=self.values[rows],
+            removed=self.removed[rows],
+            masked=self.masked[rows],
+        )
 
     def thinned(self, rate: float) -> Observation:
         """Return an evenly spread sample of the voxels, which no box, parity or mask has a say in.
@@ -86,15 +99,33 @@ def observe(scans: Sequence[Intensities], affine: Affine, template: Template) ->
     voxels = np.flatnonzero(closeness > NEAR)
     values = np.empty((len(voxels), len(scans)), np.float32)
     removed = np.zeros(len(voxels), bool)
+    masked = np.zeros(len(voxels), bool)
     stripped = [_is_stripped(scan, affine, template) for scan in scans]
     for channel, scan in enumerate(scans):
         data = np.where(scan.blank if stripped[channel] else scan.void(), np.nan, scan.volume.data)
+        if scan.lesion is not None:
+            data[scan.lesion] = np.nan
+            masked |= (
+                _on_grid(Volume(scan.lesion.astype(np.float32), scan.volume.grid), grid).ravel()[voxels]
+                >= 0.45
+            )
         values[:, channel] = _on_grid(Volume(data, scan.volume.grid), grid).ravel()[voxels]
     if all(stripped):
         removed = np.isnan(values).all(axis=1) & ~_cut_away(scans[0], grid, affine, template).ravel()[voxels]
-    kept = removed | ~np.isnan(values).all(axis=1)
+    values[masked], removed[masked] = np.nan, False
+    kept = removed | masked | ~np.isnan(values).all(axis=1)
     blurs = np.array([_extra_blur(scan.volume.grid, grid) for scan in scans])
-    return Observation(grid, centre, voxels[kept], values[kept], removed[kept], all(stripped), blurs)
+    return Observation(
+        grid=grid,
+        centre=centre,
+        voxels=voxels[kept],
+        values=values[kept],
+        removed=removed[kept],
+        masked=masked[kept],
+        stripped=all(stripped),
+        ceilings=np.array([scan.ceiling for scan in scans]),
+        blurs=blurs,
+    )
 
 
 def _working_grid(own: Grid, centre: Array, affine: Affine, template: Template) -> Grid:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Array, Volume
-from bids_fil.io.read import read_label_map, read_scan
+from bids_fil.io.read import read_label_map, read_scan, read_set
 from bids_fil.io.scan import Scan
 from bids_fil.io.source import ImageSource
 from bids_fil.model.lookup import LookupTable
@@ -23,9 +23,10 @@ class Example:
     scans: tuple[ImageSource, ...]  # classified jointly
     labels: ImageSource | None  # on the grid of the first scan
     preparation: Path | None = None  # may hold `Labelling.preparation` of these scans
+    lesion_mask: ImageSource | None = None
 
     def read_scans(self) -> list[Scan]:
-        return [read_scan(source) for source in self.scans]
+        return read_set(self.scans, self.lesion_mask)
 
     def read_labels(self, lookup: LookupTable) -> Volume:
         """Return the label map in label ids: a scored region's place in the table, from 1, and else 0."""

@@ -47,3 +47,13 @@ def test_moving_a_volume_moves_its_world():
     moved = volume.moved(motion)
     assert_array_equal(moved.data, volume.data)
     assert_allclose(positions(moved.grid), transform_points(motion, volume.data))
+
+
+@given(st.floats(0.4, 3), st.tuples(*[st.integers(0, 3)] * 3))
+def test_a_grid_through_a_point_covers_the_box_and_does_not_move_with_it(spacing, cut):
+    point, cropped = positions(OBLIQUE)[4, 5, 5] + 0.3, OBLIQUE.crop([slice(n, None) for n in cut])
+    grid = cropped.through(point, spacing)
+    at, corners = (transform_points(grid.inverse, points) for points in (point, cropped.corners))
+    assert_allclose(at, np.rint(at), atol=1e-6)
+    assert_allclose(grid.spacing, spacing)
+    assert ((corners > -0.01) & (corners < np.array(grid.shape) - 0.99)).all()

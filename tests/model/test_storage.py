@@ -200,3 +200,14 @@ def test_arrays_that_do_not_fit_together_never_reach_a_kernel(folder, misfit):
     )
     with pytest.raises(InputError, match=f"{LABEL_MODEL_FILE}: the model is damaged"):
         load_model(folder)
+
+
+def test_the_licence_is_stated_for_every_part_also_of_a_model_that_stated_one(folder):
+    parts = "CC0-1.0 (labels), CC-BY-NC-4.0 (tissue network), CC-BY-SA-3.0 (template)"
+    whole = f"{parts}: for non-commercial use only"
+    assert load_model(folder).license == whole
+    edit_manifest(folder, lambda manifest: manifest.update(license="CC0-1.0"))  # as release 0.3.0 wrote it
+    model = load_model(folder)
+    assert model.license == whole
+    plain = replace(model, template=Template(model.template.data), license="CC0-1.0")
+    assert plain.license == "CC0-1.0 (labels), CC-BY-SA-3.0 (template)"

@@ -94,3 +94,9 @@ def test_screening_scores_nearest_voxels_and_hard_classes(cost):
         joint = np.full((BINS // 2, count), 1e-9)
         np.add.at(joint, (cost.bins[*nearest.T].astype(int) // 2, classes[covered]), 1)
         assert merit == pytest.approx(mutual_information(joint) * covered.mean(), rel=0.03)
+
+
+def test_settling_ends_in_one_place_from_any_start_nearby(cost):
+    starts = [pose((1, 0, -1), (1, -1, 0.5)), pose((0, 1, 0), (-1, 0, -1), 1.01)]
+    first, second = (cost.settle(start, 0.4).affine for start in starts)
+    assert np.abs(transform_points(first - second, cost.points)).max() < 0.05

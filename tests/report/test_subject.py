@@ -1,6 +1,8 @@
 from dataclasses import replace
 
 from bids_fil.io.read import read_scan
+from bids_fil.labelling.result import RegionRow
+from bids_fil.model.card import ModelCard
 from bids_fil.model.lookup import LookupTable
 from bids_fil.report.figure import draw_labelling
 from bids_fil.report.subject import Section, subject_page
@@ -24,12 +26,15 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
         quality=dict.fromkeys(labelling.quality),
         intracranial_volume=None,
         tissue_volumes={"GM": 654321.4},
-        volumes={4: 1234.0, 11: 5.0, 100: 7.0, 301: 0.0},
+        regions={
+            index: RegionRow(volume, volume)
+            for index, volume in {4: 1234.0, 11: 5.0, 100: 7.0, 301: 0.0}.items()
+        },
         cut_regions=frozenset([100]),
     )
     joint = replace(section, name="sub-01_desc-T2wPDw", contrasts=["T2w", "PDw"], warnings=[])
     path = tmp_path / "sub-01.html"
-    path.write_text(subject_page("sub-01", model, [section, joint], [MARKUP]), encoding="utf-8")
+    path.write_text(subject_page("sub-01", ModelCard.of(model), [section, joint], [MARKUP]), encoding="utf-8")
 
     with open_page(path) as page:
         assert page.locator("u").count() == 0

@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from bids_fil.image.resample import sample
-from bids_fil.tissue.bias import BiasModel
+from bids_fil.tissue.bias import SPACING, BiasModel
 from tests.numerics import centred, points_around, pose
 
 GRID = centred((150, 180, 140)).moved(pose((10, 0, 20)))
@@ -12,7 +12,7 @@ X, Y, Z = POINTS.T
 
 def correction(values, weights=1.0, steps=6):
     """Return the fitted log gain at each point, for a tissue whose true intensity is one."""
-    model, weights = BiasModel(GRID, POINTS), np.ones(len(POINTS)) * weights
+    model, weights = BiasModel(GRID.with_spacing(SPACING), POINTS), np.ones(len(POINTS)) * weights
     log_gain = model.flat()
     for _ in range(steps):
         log_gain = model.update(log_gain, weights * (1 - values * np.exp(sample(log_gain, POINTS))), weights)

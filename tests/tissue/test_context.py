@@ -47,7 +47,7 @@ def test_a_network_that_copies_the_mixture_gives_its_classes_at_the_right_voxels
     truth = tissue_at(transform_points(np.linalg.inv(affine), positions(grid)) / size)
     noise = 0.02 * np.random.default_rng(0).standard_normal(grid.shape, np.float32)
     observation = observe([rescale(Volume(np.abs(T1W[truth] + noise), grid))], affine, template)
-    fit = Estimator(observation, template).start(Warp.from_affine(affine, centred((2, 2, 2))))
+    fit = Estimator(observation, template, affine).start(Warp.from_affine(affine, centred((2, 2, 2))))
     copier = Network.start(FEATURES, (1,), OUTPUTS, np.random.default_rng(0))
     copier.first[:] = 0
     for tissue in range(BRAIN_CLASSES):

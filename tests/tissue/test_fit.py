@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import KDTree
 
-from bids_fil.image.grid import Volume, transform_points
+from bids_fil.image.grid import Grid, Volume, transform_points
 from bids_fil.image.resample import sample
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN, GREY, WHITE, T, view
@@ -53,11 +54,55 @@ def test_voxels_near_one_millimetre_are_observed_as_they_are(observation):
     assert not observation.removed.any()
 
 
-def test_every_second_voxel_keeps_its_place_and_value(observation):
-    half = observation.every_second()
-    assert len(half.voxels) == pytest.approx(len(observation.voxels) / 8, rel=0.05)
-    dense = observation.to_volume(observation.values)
-    assert_allclose(half.values, sample(dense, half.points), atol=1e-4)
+def reframed(**settings):
+    """The scan with other planes of air around it."""
+    volume = scan(**settings).volume
+    grid = Grid(tuple(n + 5 for n in volume.grid.shape), volume.grid.affine @ pose(shift=(-3, -1, -2)))
+    return rescale(Volume(np.pad(volume.data, [(3, 2), (1, 4), (2, 3)], constant_values=0.01), grid))
+
+
+@pytest.mark.parametrize("spacing", [1.0, 0.8, 1.7])
+def test_a_sample_of_the_voxels_is_even_and_fixed_in_the_anatomy(template, spacing):
+    grid = GRID.with_spacing(spacing)
+    first = observe([scan(grid=grid)], AFFINE, template)
+    second = observe([reframed(grid=grid)], AFFINE @ pose(shift=(1.3, 0, -0.6)), template)
+    samples = [one.thinned(1 / 8) for one in (first, second)]
+    assert len(samples[0].voxels) == pytest.approx(len(first.voxels) / 8, rel=0.01)
+    in_brain = [one.points[np.isin(truth_at(one.points), BRAIN)] for one in samples]
+    assert np.quantile(KDTree(in_brain[1]).query(in_brain[0])[0], 0.99) < 0.05
+
+
+def test_the_axes_of_the_working_grid_follow_the_anatomy_not_the_header(template, observation):
+    turn = pose((0, 0, 70))
+    turned = observe(
+        [rescale(scan().volume.moved(turn).crop([slice(None, None, -1)] * 3))], turn @ AFFINE, template
+    )
+    assert_allclose(turned.grid.affine, turn @ observation.grid.affine, atol=1e-6)
+    assert_allclose(turned.values, observation.values, atol=0.02)
+
+
+def test_a_clipped_scan_keeps_the_mean_and_the_spread_of_its_brightest_tissue(template):
+    whole = scan().volume
+    ceiling = np.quantile(whole.data[CLASSES == T.WHITE], 0.3)
+    clipped = rescale(Volume(np.minimum(whole.data, ceiling), GRID))
+    observations = [observe([one], AFFINE, template) for one in (rescale(whole), clipped)]
+    assert [one.clipped.any() for one in observations] == [False, True]
+    expected, found = (fit_tissue_model(one, template, AFFINE).mixture for one in observations)
+    assert found.means[T.WHITE] / found.means[T.CORTEX] == pytest.approx(
+        expected.means[T.WHITE] / expected.means[T.CORTEX], rel=0.007
+    )
+    assert found.variances[T.WHITE] > 0.5 * expected.variances[T.WHITE]
+
+
+def test_what_lies_in_a_lesion_mask_is_not_observed(template):
+    lesion = np.linalg.norm(positions(GRID) - (50, -15, 15), axis=-1) < 8
+    first, second = (
+        observe([rescale(Volume(np.where(lesion, fill, scan().volume.data), GRID), lesion)], AFFINE, template)
+        for fill in np.float32([0, 9])
+    )
+    assert first.masked.sum() == lesion.sum()
+    assert_array_equal(np.isnan(first.values[:, 0]), first.masked)
+    assert_array_equal(first.values, second.values)
 
 
 def test_stripped_voxels_count_as_removed_and_have_no_intensity(template):
@@ -77,8 +122,8 @@ def test_a_thick_partial_scan_is_missing_beyond_its_slab_and_trusted_less(templa
 
 
 def test_the_prior_blends_the_warped_template_with_its_blurred_self(template, observation):
-    observation, prior_blur = observation.every_second(), 0.3
-    fit = Estimator(observation, template).start(Warp.from_affine(AFFINE, centred((2, 2, 2))))
+    observation, prior_blur = observation.thinned(1 / 8), 0.3
+    fit = Estimator(observation, template, AFFINE).start(Warp.from_affine(AFFINE, centred((2, 2, 2))))
     points = transform_points(np.linalg.inv(AFFINE), observation.points)
     sharp, wide = (
         sample(template.volume, points) / SCALE,

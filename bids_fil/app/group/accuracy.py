@@ -14,6 +14,7 @@ from bids_fil.app.outputs.folder import Atlas
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import (
     DICE,
+    EDITED,
     LABELLING,
     MEAN_DICE,
     REGION,
@@ -66,8 +67,8 @@ def check_protocol(reference: Reference, atlas: Atlas) -> None:
 class Accuracy:
     def __init__(self, folder: Path, reference: Reference, options: Options, problems: Problems) -> None:
         self._reference, self._options, self._problems = reference, options, problems
-        self._regions = Table(folder / "accuracy.tsv", _SCAN | REGION | DICE)
-        self._means = Table(folder / "accuracy_summary.tsv", _SCAN | MEAN_DICE)
+        self._regions = Table(folder / "accuracy.tsv", _SCAN | REGION | DICE | EDITED)
+        self._means = Table(folder / "accuracy_summary.tsv", _SCAN | MEAN_DICE | EDITED)
         self.comparisons: dict[str, Comparisons] = {}
 
     def add(self, subject: Subject) -> None:
@@ -124,11 +125,11 @@ class Accuracy:
         scan = [*labelling_cells(name), manual.path.name, trained, resliced]
         means = summarise(dice, lookup)
         self._regions.add(
-            [*scan, *region_cells(region), dice[region.index]]
+            [*scan, *region_cells(region), dice[region.index], labelling.sidecar.edited]
             for region in lookup.scored
             if region.index in dice
         )
-        self._means.add([*scan, *mean] for mean in means.items())
+        self._means.add([*scan, *mean, labelling.sidecar.edited] for mean in means.items())
         remark = "training scan: left out of the mean" if trained else "aligned to the reference" * resliced
         score = Score(
             link_to(self._options.output_dir, name.subject, name), means, remark, counts=not trained

@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from bids_fil.app.outputs.records import Finished
-from bids_fil.errors import InputError
+from bids_fil.app.outputs.source import read_labelled_scan
 from bids_fil.image.agreement import dice_by_region, reslice_labels
 from bids_fil.image.grid import Volume
-from bids_fil.io.read import read_label_map, read_scan
-from bids_fil.io.source import Frame
+from bids_fil.io.read import read_label_map
 from bids_fil.register.rigid import align_rigid
 
 
@@ -27,15 +26,6 @@ def dice_after_alignment(
     if first.sidecar.recipe.inputs[0].path == second.sidecar.recipe.inputs[0].path:
         motion = np.eye(4)
     else:
-        motion = align_rigid(_scan(first, bids_dir), _scan(second, bids_dir))
+        motion = align_rigid(*(read_labelled_scan(one.sidecar, bids_dir) for one in (first, second)))
     resliced = reslice_labels(read_label_map(second.files.labels).volume, labels.grid, motion)
     return dice_by_region(labels.data, resliced, indices)
-
-
-def _scan(labelling: Finished, bids_dir: Path) -> Volume:
-    source = labelling.sidecar.recipe.inputs[0]
-    path = bids_dir / source.path
-    scan = read_scan(path if source.frame is None else Frame(path, source.frame))
-    if scan.digest != labelling.sidecar.scan_digests[0]:
-        raise InputError(f"{scan.name}: has changed since it was labelled. Run the participant level again.")
-    return scan.volume

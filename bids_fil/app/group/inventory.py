@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from dataclasses import dataclass
 
 from bids_fil.app.exits import ExitCode, RunError
@@ -10,11 +11,14 @@ from bids_fil.app.group.problems import Problems
 from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.inputs.discovery import find_jobs
 from bids_fil.app.inputs.reference import Reference
-from bids_fil.app.names import Entities, Name
+from bids_fil.app.names import LABEL, Entities, Name
 from bids_fil.app.options import Options
+from bids_fil.app.outputs.edits import adopt_edit
 from bids_fil.app.outputs.folder import Atlas
 from bids_fil.app.outputs.records import Finished, output_subjects, read_subject
+from bids_fil.app.outputs.subject_report import refresh_report
 from bids_fil.errors import InputError
+from bids_fil.io.files import exists, is_folder
 from bids_fil.io.text import read_table
 
 log = logging.getLogger(__name__)
@@ -66,12 +70,16 @@ def take_stock(label: str, dataset: Dataset, atlas: Atlas, options: Options, pro
 
     labellings = []
     for one in finished:
-        if one.sidecar.recipe.model == atlas.model:
-            labellings.append(one)
-        else:
-            problems.add(
-                one.name, "refused", f"{one.files.labels.name}: made by another model. Label it again."
-            )
+        try:
+            if one.sidecar.recipe.model != atlas.model:
+                raise InputError(f"{one.files.labels.name}: made by another model. Label it again.")
+            labellings.append(adopt_edit(one, atlas.lookup, options.bids_dir))
+        except InputError as error:
+            problems.add(one.name, "refused", str(error))
+    for one in labellings:
+        if one.sidecar.edited:
+            problems.add(one.name, "edited", "The label map was edited. Its volumes are counted from it.")
+    refresh_report(options, atlas.card, label)
     return Subject(label, labellings, {name.entities for name in (*expected, *tried)})
 
 
@@ -79,7 +87,7 @@ def _expected(
     label: str, dataset: Dataset, options: Options, problems: Problems
 ) -> tuple[list[Name], set[tuple[Entities, str]]]:
     """Return the labellings that the options ask for, and the scans that the filter file rejects."""
-    if not (dataset.root / f"sub-{label}").is_dir():
+    if not is_folder(dataset.root / f"sub-{label}"):
         return [], set()
     try:
         scans = dataset.scans(label, options.sessions) if options.filter_file else []
@@ -99,10 +107,17 @@ def _other_contrasts_were_chosen(default: Name, tried: set[Name]) -> bool:
 def _listed_participants(dataset: Dataset) -> list[str]:
     path = dataset.root / "participants.tsv"
     try:
-        rows = read_table(path, required=("participant_id",)) if path.exists() else []
+        rows = read_table(path, required=("participant_id",)) if exists(path) else []
     except InputError as error:
         log.warning("%s Only subjects that have a folder are listed.", error)
         return []
-    return [
-        row["participant_id"].removeprefix("sub-") for row in rows if row["participant_id"].startswith("sub-")
-    ]
+    labels = []
+    for cell in (row["participant_id"] for row in rows):
+        label = re.sub("^sub-", "", cell, flags=re.IGNORECASE)
+        if not LABEL.fullmatch(label):
+            log.warning("%s: %r is passed over, because it is no participant_id such as sub-01.", path, cell)
+            continue
+        if cell != f"sub-{label}":
+            log.warning("%s: %r is taken to mean sub-%s.", path, cell, label)
+        labels.append(label)
+    return labels

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 from bids_fil.app.names import Name, subject_report
 from bids_fil.app.outputs.tables import PARTICIPANT, Column, Table
+from bids_fil.io.files import exists
 from bids_fil.report.group import Concern, Link
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,7 @@ STATUSES = {
     "missing": "A subject, a scan or a reference map has no labelling",
     "outlier": "A quality measure is far worse than in the rest of the group",
     "warning": "The scan was labelled with a warning, or its reference map was repaired",
+    "edited": "The label map was changed after it was written",
 }
 COLUMNS = {
     **PARTICIPANT,
@@ -33,25 +35,30 @@ def link_to(root: Path, subject: str, name: Name | None = None) -> Link:
     """Return a link to a labelling on its subject's page, or to the page."""
     page = subject_report(root, subject)
     target = quote(page.name) + (f"#{quote(str(name))}" if name else "")
-    return Link(str(name or f"sub-{subject}"), target if page.exists() else None)
+    return Link(str(name or f"sub-{subject}"), target if exists(page) else None)
 
 
 class Problems:
     def __init__(self, root: Path, folder: Path) -> None:
         self._root = root
         self._table = Table(folder / "problems.tsv", COLUMNS)
-        self._concerns: list[Concern] = []
+        self._concerns: list[tuple[str, Name | None, str, str]] = []
         self.counts: Counter[str] = Counter()
 
     def add(self, about: Name | str, status: str, reason: str) -> None:
         """Record a problem of a labelling, or of the subject with the label ``about``."""
         subject, name = (about.subject, about) if isinstance(about, Name) else (about, None)
         self._table.add([[f"sub-{subject}", name, status, reason]])
-        self._concerns.append(Concern(link_to(self._root, subject, name), status, reason))
+        self._concerns.append((subject, name, status, reason))
         self.counts[status] += 1
         if status == "refused":
             log.error("%s", reason)
 
     @property
     def gravest_first(self) -> list[Concern]:
-        return sorted(self._concerns, key=lambda concern: list(STATUSES).index(concern.status))
+        # Linked only now, since a subject's page may have been rebuilt after its problems were found.
+        concerns = [
+            Concern(link_to(self._root, subject, name), status, reason)
+            for subject, name, status, reason in self._concerns
+        ]
+        return sorted(concerns, key=lambda concern: list(STATUSES).index(concern.status))

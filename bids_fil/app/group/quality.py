@@ -12,9 +12,9 @@ import numpy as np
 from bids_fil.app.group.problems import Problems
 from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
-from bids_fil.app.outputs.tables import LABELLING, Column, Table, labelling_cells
+from bids_fil.app.outputs.tables import EDITED, LABELLING, Column, Table, labelling_cells
 from bids_fil.image.grid import Array
-from bids_fil.labelling.quality import MEASURES
+from bids_fil.labelling.quality import MEASURES, SCORE
 
 OUTLIER_SCORE = 3.5  # the usual limit for a z-score made from the median and its absolute deviation
 SMALLEST_GROUP = 5
@@ -45,6 +45,8 @@ class Measured:
     values: dict[str, float]
     stripped: bool
     warnings: int
+    doubtful_regions: tuple[int, ...]
+    edited: bool
     outlying: list[str] = field(default_factory=list)
 
 
@@ -58,7 +60,16 @@ class Quality:
         values = {
             name: math.nan if (value := sidecar.quality.get(name)) is None else value for name in MEASURES
         }
-        self.rows.append(Measured(labelling.name, values, sidecar.skull_stripped, len(sidecar.warnings)))
+        self.rows.append(
+            Measured(
+                labelling.name,
+                values,
+                sidecar.skull_stripped,
+                len(sidecar.warnings),
+                sidecar.doubtful_regions,
+                sidecar.edited,
+            )
+        )
         for warning in sidecar.warnings:
             self._problems.add(labelling.name, "warning", warning)
 
@@ -71,18 +82,23 @@ class Quality:
             self._find_outliers(rows)
         columns = {
             **LABELLING,
-            **{name: Column(measure.description) for name, measure in MEASURES.items()},
+            **{name: Column(measure.description) for name, measure in MEASURES.items() if name != SCORE},
             "skull_stripped": Column("Whether the scan came without its skull"),
             "warnings": Column("The number of warnings, which problems.tsv lists"),
             "outlier": Column(
                 "Whether a measure is far worse than in the other labellings of these contrasts"
             ),
             "outlying_measures": Column("Those measures"),
+            SCORE: Column(MEASURES[SCORE].description),
+            "doubtful_regions": Column("Indices of the regions that look unlike those of sound brains"),
+            **EDITED,
         }
         table = Table(folder / "quality.tsv", columns)
         for row in self.rows:
             flags = [row.stripped, row.warnings, bool(row.outlying), " ".join(row.outlying)]
-            table.add([[*labelling_cells(row.name), *row.values.values(), *flags]])
+            measures = [value for name, value in row.values.items() if name != SCORE]
+            doubts = [row.values[SCORE], " ".join(map(str, row.doubtful_regions))]
+            table.add([[*labelling_cells(row.name), *measures, *flags, *doubts, row.edited]])
 
     def _find_outliers(self, rows: list[Measured]) -> None:
         reasons = defaultdict(list)

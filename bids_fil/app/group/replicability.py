@@ -13,10 +13,19 @@ from bids_fil.app.group.align import dice_after_alignment
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.problems import Problems, link_to
 from bids_fil.app.group.volumes import MM3, whole_volumes
-from bids_fil.app.names import Name
+from bids_fil.app.names import Entities, Name
 from bids_fil.app.options import CONTRASTS, ContrastSet, Options
 from bids_fil.app.outputs.records import Finished
-from bids_fil.app.outputs.tables import DICE, MEAN_DICE, PARTICIPANT, REGION, Column, Table, region_cells
+from bids_fil.app.outputs.tables import (
+    DICE,
+    EDITED,
+    MEAN_DICE,
+    PARTICIPANT,
+    REGION,
+    Column,
+    Table,
+    region_cells,
+)
 from bids_fil.errors import InputError
 from bids_fil.io.read import read_label_map
 from bids_fil.model.lookup import LookupTable
@@ -25,8 +34,10 @@ from bids_fil.report.group import Comparisons, Link, Score
 
 _KINDS = {
     "rescan": "The same contrasts in another session or run",
+    "variant": "Another echo, reconstruction or part of an acquisition, or a scan with a contrast agent",
     "contrast": "Other contrasts in one session",
 }
+_VARIANT_ENTITIES = ("ce", "rec", "echo", "part")
 _PAIR = {
     **PARTICIPANT,
     "kind": Column("What differs between the two labellings", levels=_KINDS),
@@ -48,12 +59,31 @@ def find_pairs(names: Sequence[Name]) -> Iterator[tuple[str, Name, Name]]:
     by_contrasts: dict[ContrastSet, list[Name]] = defaultdict(list)
     for name in sorted(names, key=_order):
         by_contrasts[name.contrasts].append(name)
-    for first, *later in by_contrasts.values():
-        yield from (("rescan", first, second) for second in later)
+    for alike in by_contrasts.values():
+        yield from _pairs_of_one_set(alike)
     for firsts, seconds in itertools.combinations(by_contrasts.values(), 2):
         for second in seconds:
             if session := [first for first in firsts if first.session == second.session]:
                 yield "contrast", max(session, key=lambda first: first.entities == second.entities), second
+
+
+def _pairs_of_one_set(names: Sequence[Name]) -> Iterator[tuple[str, Name, Name]]:
+    """A rescan is of the same variant. Variants of one acquisition share its noise, and so agree better."""
+    first_of_variant: dict[Entities, Name] = {}
+    first_of_acquisition: dict[Entities, Name] = {}
+    for name in names:
+        variant = tuple((key, value.lstrip("0")) for key, value in name.entities if key in _VARIANT_ENTITIES)
+        acquisition = tuple(pair for pair in name.entities if pair[0] not in _VARIANT_ENTITIES)
+        earlier, sibling = (
+            first_of_variant.setdefault(variant, name),
+            first_of_acquisition.setdefault(acquisition, name),
+        )
+        if earlier != name:
+            yield "rescan", earlier, name
+        if sibling != name:
+            yield "variant", sibling, name
+        elif earlier == name != names[0]:
+            yield "variant", names[0], name
 
 
 def _order(name: Name) -> tuple[list[int], list[tuple[str, str]]]:
@@ -65,8 +95,8 @@ def _order(name: Name) -> tuple[list[int], list[tuple[str, str]]]:
 class Replicability:
     def __init__(self, folder: Path, lookup: LookupTable, options: Options, problems: Problems) -> None:
         self._lookup, self._options, self._problems = lookup, options, problems
-        self._regions = Table(folder / "replicability.tsv", _PAIR | REGION | DICE | _VOLUMES)
-        self._means = Table(folder / "replicability_summary.tsv", _PAIR | MEAN_DICE)
+        self._regions = Table(folder / "replicability.tsv", _PAIR | REGION | DICE | _VOLUMES | EDITED)
+        self._means = Table(folder / "replicability_summary.tsv", _PAIR | MEAN_DICE | EDITED)
         self.comparisons: dict[str, Comparisons] = {}
 
     def add(self, subject: Subject) -> None:
@@ -88,20 +118,22 @@ class Replicability:
             for index in dice
             if before.get(index) and index in after
         }
+        edited = first.sidecar.edited or second.sidecar.edited
         pair = [f"sub-{first.name.subject}", kind, first.name, second.name]
         self._regions.add(
             [
                 *pair,
                 *region_cells(region),
                 *(part.get(region.index) for part in (dice, before, after, changes)),
+                edited,
             ]
             for region in self._lookup.scored
             if region.index in dice
         )
-        self._means.add([*pair, *mean] for mean in means.items())
+        self._means.add([*pair, *mean, edited] for mean in means.items())
 
         sets = ["+".join(one.name.contrasts) for one in (first, second)]
-        title = f"{sets[0]} rescans" if kind == "rescan" else " against ".join(sets)
+        title = " against ".join(sets) if kind == "contrast" else f"{sets[0]} {kind}s"
         page = link_to(self._options.output_dir, second.name.subject, second.name)
         remark = (
             f"volumes differ by {np.mean(np.abs([*changes.values()])):.1f}% on average" if changes else ""

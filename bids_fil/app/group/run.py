@@ -24,7 +24,7 @@ from bids_fil.app.outputs.folder import Atlas, prepare_output, read_atlas
 from bids_fil.app.outputs.tables import MEAN_DICE, Column, Table
 from bids_fil.app.train.run import labelling_command, run_training
 from bids_fil.errors import InputError
-from bids_fil.io.files import atomic_directory, write_atomic
+from bids_fil.io.files import atomic_directory, is_folder, write_atomic
 from bids_fil.labelling.quality import MEASURES
 from bids_fil.progress import Progress, silent
 from bids_fil.report.group import GroupResults, group_page
@@ -132,6 +132,13 @@ def _tabulate(
         replicability=list(replicability.comparisons.values()),
         volumes=volumes.plots,
         quality=[(link_to(root, row.name.subject, row.name), row.values) for row in quality.rows],
+        doubtful={
+            str(row.name): [
+                region.name for region in atlas.lookup.regions if region.index in row.doubtful_regions
+            ]
+            for row in quality.rows
+            if row.doubtful_regions
+        },
         measures={name: measure.description for name, measure in MEASURES.items()},
     )
 
@@ -156,7 +163,7 @@ def _write_summary(folder: Path, results: GroupResults) -> None:
 
 def _keep_other_files(old: Path, new: Path) -> None:
     ours = [f"{table}.{ending}" for table in _TABLES for ending in ("tsv", "json")]
-    if old.is_dir():
+    if is_folder(old):
         shutil.copytree(
             old, new, symlinks=True, dirs_exist_ok=True, ignore=lambda at, _: ours if Path(at) == old else []
         )

@@ -6,7 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from bids_fil.app.outputs.records import Finished
-from bids_fil.app.outputs.tables import LABELLING, Column, Columns, Table, labelling_cells
+from bids_fil.app.outputs.tables import EDITED, LABELLING, Column, Columns, Table, labelling_cells
 from bids_fil.labelling.result import TISSUES
 from bids_fil.model.lookup import LookupTable
 from bids_fil.report.plots import Plot, RegionSpreads, volume_plots
@@ -40,6 +40,7 @@ class Volumes:
             *(sidecar.tissue_volumes.get(tissue) for tissue in TISSUES),
             " ".join(map(str, sorted(sidecar.cut_regions))),
             *(volumes.get(index) for index in self._lookup.indices),
+            sidecar.edited,
         ]
         self._table.add([row])
         self._spreads["+".join(labelling.name.contrasts)].add(volumes)
@@ -60,4 +61,4 @@ def _columns(lookup: LookupTable) -> Columns:
             name += f" ({region.index})"
         taken.add(name.lower())
         columns[name] = Column(f"Volume of region {region.index}; n/a if the field of view cuts it", MM3)
-    return columns
+    return columns | {"edited" + "_" * ("edited" in taken): EDITED["edited"]}

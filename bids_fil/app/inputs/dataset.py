@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -20,9 +20,11 @@ from bids_validator import BIDSValidator
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.filters import read_filters
+from bids_fil.app.inputs.lesions import is_lesion_mask, masks_for
 from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, Entities
 from bids_fil.app.options import SUFFIXES
 from bids_fil.errors import InputError
+from bids_fil.io.files import exists, is_folder, is_listed
 from bids_fil.io.source import Frame, ImageSource
 from bids_fil.io.text import read_json, read_text
 
@@ -39,6 +41,7 @@ class Anatomical:
     contrast: str
     frame: int | None
     selected: bool  # the filter file accepts it
+    lesion_masks: tuple[str, ...] = ()  # relative paths of those that fit it best; more than one is a fault
 
     @property
     def path(self) -> Path:
@@ -68,7 +71,7 @@ class Dataset:
         self._check_description()
         self._filters = read_filters(filter_file, list(self._config.entities)) if filter_file else {}
         ignore_file = root / ".bidsignore"
-        lines = read_text(ignore_file).splitlines() if ignore_file.is_file() else []
+        lines = read_text(ignore_file).splitlines() if exists(ignore_file) else []
         self._ignored = [line.strip().removeprefix("**/").strip("/") for line in lines if line.strip()]
 
     def subjects(self) -> list[str]:
@@ -90,8 +93,11 @@ class Dataset:
         for folder in folders if sessions else [top, *folders]:
             for path in _images(folder):
                 log.warning("%s: passed over, because it is not in an anat folder.", self._relative(path))
-            for path in sorted(_images(folder / "anat"), key=_preference):
+            images = sorted(_images(folder / "anat"), key=_preference)
+            masks = [path for path in images if is_lesion_mask(path.name)]
+            for path in (path for path in images if path not in masks):
                 for scan in self._interpret(path):
+                    scan = replace(scan, lesion_masks=masks_for(scan.relative, map(self._relative, masks)))
                     rival = found.get((scan.entities, scan.contrast))
                     if rival is None or (scan.selected and not rival.selected):
                         found[scan.entities, scan.contrast] = scan
@@ -100,13 +106,18 @@ class Dataset:
                             "%s: passed over as %s, because %s has the same entities.",
                             *(scan.relative, scan.contrast, rival.path.name),
                         )
+            used = {mask for scan in found.values() for mask in scan.lesion_masks}
+            for mask in sorted(set(map(self._relative, masks)) - used):
+                log.warning("%s: not used, because it is the lesion mask of no scan beside it.", mask)
         return sorted(found.values(), key=lambda scan: scan.entities)
 
     def _interpret(self, path: Path) -> Iterator[Anatomical]:
         relative = self._relative(path)
         valid = self._validator.is_bids(f"/{relative}")
         # From the name alone: pybids takes the first match, which a folder's name could supply.
-        parsed: dict[str, Any] = parse_file_entities(f"/anat/{path.name}", config=[self._config])
+        parsed: dict[str, Any] = parse_file_entities(
+            f"/anat/{_without_dots(path.name)}", config=[self._config]
+        )
         suffix = parsed.get("suffix", "")
         if suffix not in SUFFIXES or parsed.get("extension") not in (".nii", ".nii.gz"):
             if not valid:
@@ -123,7 +134,8 @@ class Dataset:
                 return
             self._invalid(
                 f"{relative}: not a valid BIDS name. Expected the folder's sub- and ses-, then any of "
-                "task-, acq-, ce-, rec-, run-, echo-, part- and chunk- in this order."
+                "task-, acq-, ce-, rec-, run-, echo-, part- and chunk- in this order, "
+                "with labels of letters and digits."
             )
         if _is_not_magnitude(path, parsed.get("part")):
             log.info("%s: passed over, because it is not a magnitude image.", relative)
@@ -140,7 +152,7 @@ class Dataset:
 
     def _check_description(self) -> None:
         path = self.root / "dataset_description.json"
-        if not path.exists() and not path.is_symlink():
+        if not is_listed(path):
             self._invalid(f"{self.root} is not a BIDS dataset: it has no dataset_description.json.")
             return
         try:
@@ -159,7 +171,7 @@ class Dataset:
     def _labels(self, folder: Path, entity: str) -> list[str]:
         labels = []
         for path in folder.iterdir():
-            if path.name.lower().startswith(f"{entity}-") and path.is_dir():
+            if path.name.lower().startswith(f"{entity}-") and is_folder(path):
                 label = path.name.removeprefix(f"{entity}-")
                 if LABEL.fullmatch(label):
                     labels.append(label)
@@ -183,10 +195,20 @@ class Dataset:
 
 def _images(folder: Path) -> list[Path]:
     """Broken links count: DataLad makes them for content that is not there yet."""
-    if not folder.is_dir():
+    if not is_folder(folder):
         return []
     endings = (".nii", ".nii.gz", ".mgz", ".nrrd", ".mnc", ".img")
     return [path for path in folder.iterdir() if path.name.lower().endswith(endings) and path.name[0] != "."]
+
+
+def _without_dots(name: str) -> str:
+    """A dot in a label would be taken for the start of the extension.
+
+    >>> _without_dots("sub-01_acq-0.8mm_T1w.nii.gz")
+    'sub-01_acq-0p8mm_T1w.nii.gz'
+    """
+    entities, separator, ending = name.rpartition("_")
+    return entities.replace(".", "p") + separator + ending
 
 
 def _preference(path: Path) -> tuple[int, bool, str]:
@@ -198,14 +220,14 @@ def _preference(path: Path) -> tuple[int, bool, str]:
 def _is_not_magnitude(path: Path, part: str | None) -> bool:
     if part == "real":  # alone, it is a phase-sensitive reconstruction and shows anatomy
         imaginary = path.with_name(path.name.replace("part-real", "part-imag"))
-        return imaginary.exists() or imaginary.is_symlink()
+        return is_listed(imaginary)
     return part in ("phase", "imag")
 
 
 def _entities(relative: PurePosixPath) -> Entities:
     """Return the entities that outputs can carry. The folders decide on subject and session."""
     found = {}
-    for part in relative.name.split("_"):
+    for part in _without_dots(relative.name).split("_"):
         key, _, value = part.partition("-")
         if (
             key not in ("sub", "ses")

@@ -6,11 +6,14 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.dataset import Anatomical, Dataset
 from bids_fil.app.names import Name
 from bids_fil.app.options import CONTRASTS, ContrastSet, Options
+from bids_fil.errors import InputError
+from bids_fil.io.files import is_folder
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +32,21 @@ class Job:
         return Name(self.scans[0].entities, tuple(scan.contrast for scan in self.scans))
 
     @property
+    def lesion_mask(self) -> str | None:
+        """The path, relative to the dataset, of the mask of the first scan that has one."""
+        for scan in self.scans:
+            if scan.lesion_masks[1:]:
+                names = " and ".join(mask.rpartition("/")[2] for mask in scan.lesion_masks)
+                raise InputError(f"{names} are lesion masks of the same scan, {scan.path.name}. Merge them.")
+            if scan.lesion_masks:
+                return scan.lesion_masks[0]
+        return None
+
+    @property
+    def lesion_path(self) -> Path | None:
+        return self.scans[0].root / self.lesion_mask if self.lesion_mask else None
+
+    @property
     def sources(self) -> tuple[str, ...]:
         """BIDS URIs of the files."""
         return tuple(dict.fromkeys(scan.uri for scan in self.scans))
@@ -44,7 +62,7 @@ def select_subjects(dataset: Dataset, options: Options) -> list[str]:
     Only a shard can be empty: a job array may well have more tasks than there are subjects.
     """
     subjects = sorted(set(options.participants)) or dataset.subjects()
-    if unknown := [label for label in options.participants if not (dataset.root / f"sub-{label}").is_dir()]:
+    if unknown := [label for label in options.participants if not is_folder(dataset.root / f"sub-{label}")]:
         names = ", ".join(f"sub-{label}" for label in unknown)
         raise RunError(ExitCode.NO_SCANS, f"{dataset.root} has no {names}. Check --participant-label.")
     if not subjects:

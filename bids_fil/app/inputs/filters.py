@@ -26,6 +26,7 @@ _SHORT_NAMES = {
     "ce": "ceagent",
     "rec": "reconstruction",
 }
+_SWITCH = {"true": True, "1": True, "false": False, "0": False, "none": False}
 _SPECIAL = {
     "*": Query.REQUIRED,
     "<Query.ANY: 2>": Query.REQUIRED,
@@ -76,7 +77,9 @@ def read_filters(path: Path, known_entities: Collection[str]) -> dict[str, Filte
 def _parse(query: Any, known_entities: Collection[str], where: str) -> Filter:
     if not isinstance(query, dict):
         raise InputError(f'{where}: expected a query such as {{"acquisition": "mprage"}}, found {query!r}.')
-    regex = bool(query.pop("regex_search", False))
+    stated = query.pop("regex_search", None)
+    if (regex := _SWITCH.get(str(stated).strip().lower())) is None:
+        raise InputError(f"{where}: regex_search: expected true or false, found {stated!r}.")
     allowed = {}
     for key, value in query.items():
         entity = key.strip().lower()

@@ -10,6 +10,7 @@ from pathlib import Path
 from bids_fil.app.names import ENTITIES, NUMBERED, Entities
 from bids_fil.app.options import CONTRASTS, Options
 from bids_fil.errors import InputError
+from bids_fil.io.files import is_folder, is_listed
 from bids_fil.io.text import read_json
 from bids_fil.model.lookup import read_lookup
 
@@ -75,7 +76,7 @@ class Reference:
     def terms(self) -> tuple[str, str]:
         """Return the licence of the labels, and a description that credits them."""
         path = self.root / "dataset_description.json"
-        content = read_json(path) if path.exists() or path.is_symlink() else {}
+        content = read_json(path) if is_listed(path) else {}
         fields = {key.strip().lower(): _as_text(value) for key, value in content.items()}
         if not fields.get("license"):
             log.warning("%s gives no License, so the model records none.", path)
@@ -91,7 +92,7 @@ class Reference:
         return fields.get("license") or "n/a", " ".join(sentences)
 
     def _subjects(self) -> list[str]:
-        return sorted(path.name.removeprefix("sub-") for path in self.root.glob("sub-*") if path.is_dir())
+        return sorted(path.name.removeprefix("sub-") for path in self.root.glob("sub-*") if is_folder(path))
 
 
 def _find_table(root: Path) -> Path:

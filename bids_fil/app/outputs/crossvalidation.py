@@ -20,7 +20,7 @@ from bids_fil.app.outputs.tables import (
     region_cells,
 )
 from bids_fil.errors import InputError
-from bids_fil.io.files import write_atomic
+from bids_fil.io.files import exists, write_atomic
 from bids_fil.io.text import read_json, read_table, tsv_text
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.scores import summarise
@@ -54,7 +54,7 @@ class CrossValidation:
             stored = read_json(self._sidecar)
         except InputError:
             return None
-        return stored.get("Folds") if stored.get("Recipe") == recipe and self._table.exists() else None
+        return stored.get("Folds") if stored.get("Recipe") == recipe and exists(self._table) else None
 
     def remove(self) -> None:
         self._sidecar.unlink(missing_ok=True)

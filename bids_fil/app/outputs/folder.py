@@ -18,9 +18,10 @@ from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.records import FORMAT_VERSION, ModelId, check_format
 from bids_fil.errors import InputError
-from bids_fil.io.files import write_atomic
+from bids_fil.io.files import exists, is_folder, is_listed, write_atomic
 from bids_fil.io.text import read_json, read_text, tsv_text
 from bids_fil.labelling.result import TISSUES
+from bids_fil.model.card import ModelCard
 from bids_fil.model.lookup import LookupTable, read_lookup
 from bids_fil.version import __version__
 
@@ -55,7 +56,11 @@ class Atlas:
     """The model whose labellings a folder holds."""
 
     model: ModelId
-    lookup: LookupTable
+    card: ModelCard
+
+    @property
+    def lookup(self) -> LookupTable:
+        return self.card.lookup
 
 
 def check_output(options: Options) -> dict[str, Any]:
@@ -83,7 +88,7 @@ def prepare_output(options: Options) -> None:
     if ours != description:
         write_atomic(root / "dataset_description.json", json_text(ours))
     ignore_file = root / ".bidsignore"
-    lines = read_text(ignore_file).splitlines() if ignore_file.exists() else []
+    lines = read_text(ignore_file).splitlines() if exists(ignore_file) else []
     if missing := [line for line in _IGNORED if line not in lines]:
         write_atomic(ignore_file, "\n".join([*lines, *missing, ""]))
     _write_if_absent(root / "README", _README)
@@ -92,12 +97,14 @@ def prepare_output(options: Options) -> None:
 def claim_for_model(root: Path, model: Model) -> None:
     """Write the model's tables, unless the folder holds another model's labellings."""
     ours = ModelId(name=model.name, fingerprint=model.fingerprint)
-    path = root / f"atlas-{model.name}_description.json"
+    path, card = root / f"atlas-{model.name}_description.json", ModelCard.of(model)
     description = {
         "Name": model.name,
         "License": model.license,
         "Description": model.description or "Regions of a model trained by bids-fil",
         "Fingerprint": model.fingerprint,
+        "TissueNetwork": card.has_tissue_network,
+        "Corrector": card.has_corrector,
     }
     _refuse_others(root, ours)
     created = _create_exclusively(path, json_text(description))
@@ -107,6 +114,8 @@ def claim_for_model(root: Path, model: Model) -> None:
         if created:
             path.unlink()
         raise
+    if "TissueNetwork" not in (stored := read_json(path)):  # from before every part's licence was stated
+        write_atomic(path, json_text(description | stored | {"License": model.license}))
     _write_if_absent(root / f"atlas-{model.name}_dseg.tsv", lookup_text(model.lookup))
     tissues = [(index, _TISSUE_NAMES[tissue], tissue) for index, tissue in enumerate(TISSUES, start=1)]
     _write_if_absent(root / "seg-tissue_dseg.tsv", tsv_text(("index", "name", "abbreviation"), tissues))
@@ -115,7 +124,16 @@ def claim_for_model(root: Path, model: Model) -> None:
 def read_atlas(root: Path) -> Atlas | None:
     """Return None if the participant level has not run in this folder."""
     for model in _claims(root):
-        return Atlas(model, read_lookup(root / f"atlas-{model.name}_dseg.tsv"))
+        about = read_json(root / f"atlas-{model.name}_description.json")
+        card = ModelCard(
+            name=model.name,
+            lookup=read_lookup(root / f"atlas-{model.name}_dseg.tsv"),
+            license=str(about.get("License", "n/a")),
+            description=str(about.get("Description", "")),
+            has_tissue_network=bool(about.get("TissueNetwork")),
+            has_corrector=bool(about.get("Corrector")),
+        )
+        return Atlas(model, card)
     return None
 
 
@@ -128,7 +146,7 @@ def json_text(content: dict[str, Any]) -> str:
 
 
 def _write_if_absent(path: Path, text: str) -> None:
-    if not path.exists():
+    if not exists(path):
         write_atomic(path, text)
 
 
@@ -144,7 +162,7 @@ def _check_outside_input(folder: Path, bids_dir: Path) -> None:
     real = Path(os.path.realpath(folder))
     # samefile, because a container can mount one folder under two names.
     for parent in (real, *real.parents):
-        if parent.exists() and parent.samefile(bids_dir):
+        if exists(parent) and parent.samefile(bids_dir):
             if real.relative_to(parent).parts[:1] == ("derivatives",):
                 return
             raise RunError(
@@ -158,8 +176,8 @@ def _own_description(root: Path) -> dict[str, Any]:
     """Return the folder's description, which is empty if the folder is free to take."""
     path = root / "dataset_description.json"
     # Subjects are looked for first: a process of ours writes the description before any of them.
-    has_subjects = any(entry.is_dir() for entry in root.glob("sub-*"))
-    if not os.path.lexists(path):
+    has_subjects = any(is_folder(entry) for entry in root.glob("sub-*"))
+    if not is_listed(path):
         if has_subjects and not _claims(root):
             raise _not_ours(root, "subject folders that bids-fil did not write")
         return {}
@@ -209,7 +227,7 @@ def lookup_text(lookup: LookupTable) -> str:
 
 def _create_exclusively(path: Path, text: str) -> bool:
     """Write a file unless it exists. Of processes that race, one succeeds and returns True."""
-    if path.exists():
+    if exists(path):
         return False
     draft = path.with_name(f".{uuid.uuid4().hex}.draft")
     try:

@@ -16,8 +16,10 @@ from pydantic.alias_generators import to_pascal
 
 from bids_fil.app.names import ENTITIES, Files, Name
 from bids_fil.app.options import Extra
+from bids_fil.app.outputs.regions import read_regions
 from bids_fil.errors import InputError
-from bids_fil.io.text import read_json, read_table
+from bids_fil.io.files import exists, is_folder
+from bids_fil.io.text import read_json
 
 # Raised when a release changes the outputs in a way that an older one would misread.
 FORMAT_VERSION = 1
@@ -50,6 +52,14 @@ class Recipe(Record):
     model: ModelId
     refinements: int
     software_version: str
+    lesion_mask: InputFile | None = None
+
+
+class LabelMapId(Record):
+    """The label map that a labelling's table and figure were made from."""
+
+    sha256: str  # of the file, which is quick to compare
+    digest: str  # of the voxels, however they are stored
 
 
 class Outcome(Record):
@@ -78,6 +88,9 @@ class Sidecar(Outcome):
     quality: dict[str, float | None]  # None where a measure is undefined
     warnings: tuple[str, ...]
     saved: tuple[Extra, ...] = ()
+    doubtful_regions: tuple[int, ...] = ()
+    label_map: LabelMapId | None = None  # None before release 0.4.0
+    edited: bool = False
     # BIDS has the table of volumes share this sidecar, which must describe its columns.
     volume_column: dict[str, str] = Field(
         default={"Description": "Best estimate of the volume within the field of view", "Units": "mm^3"},
@@ -86,6 +99,14 @@ class Sidecar(Outcome):
     counted_column: dict[str, str] = Field(
         default={"Description": "Volume of the region's voxels in the label map", "Units": "mm^3"},
         alias="counted_mm3",
+    )
+    quality_column: dict[str, str] = Field(
+        default={"Description": "From 0 to 1: how much the region looks like those of sound brains"},
+        alias="quality_score",
+    )
+    lesion_column: dict[str, str] = Field(
+        default={"Description": "Volume of the region within the lesion mask", "Units": "mm^3"},
+        alias="lesion_mm3",
     )
 
 
@@ -106,11 +127,7 @@ class Finished:
 
     def read_volumes(self) -> dict[int, float]:
         """Return cubic millimetres by region index."""
-        rows = read_table(self.files.volumes, required=("index", "volume_mm3"))
-        try:
-            return {int(row["index"]): float(row["volume_mm3"]) for row in rows}
-        except ValueError as error:
-            raise InputError(f"{self.files.volumes}: {error}. {_REDO} with --overwrite.") from error
+        return {index: row.volume for index, row in read_regions(self.files.volumes).items()}
 
 
 @dataclass(frozen=True)
@@ -136,7 +153,7 @@ def check_format(path: Path, content: dict[str, Any]) -> None:
         )
 
 
-def _read_outcome(path: Path, kind: type[AnyOutcome]) -> AnyOutcome:
+def read_outcome(path: Path, kind: type[AnyOutcome]) -> AnyOutcome:
     content = read_json(path)
     check_format(path, content)
     try:
@@ -149,7 +166,7 @@ def _read_outcome(path: Path, kind: type[AnyOutcome]) -> AnyOutcome:
 
 def output_subjects(root: Path) -> list[str]:
     """Return the labels of the subjects that have a folder in the output."""
-    return sorted(path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir())
+    return sorted(path.name.removeprefix("sub-") for path in root.glob("sub-*") if is_folder(path))
 
 
 def read_subject(root: Path, subject: str) -> SubjectResults:
@@ -164,7 +181,7 @@ def read_subject(root: Path, subject: str) -> SubjectResults:
             damaged.append(str(error))
     for path in folder.glob("log/sub-*_failure.json"):
         try:
-            failures.append(_read_outcome(path, Failure))
+            failures.append(read_outcome(path, Failure))
         except InputError as error:
             damaged.append(str(error))
     return SubjectResults(
@@ -176,11 +193,11 @@ def read_subject(root: Path, subject: str) -> SubjectResults:
 
 def read_finished(root: Path, path: Path) -> Finished:
     """Read the labelling whose sidecar is ``path``."""
-    sidecar = _read_outcome(path, Sidecar)
+    sidecar = read_outcome(path, Sidecar)
     files = Files(root, sidecar.name, sidecar.recipe.model.name)
     if "sub" not in sidecar.entities or files.sidecar != path:
         raise InputError(f"{path}: describes {sidecar.name}, so it was renamed or moved. {_REDO}.")
     for needed in (files.labels, files.volumes):
-        if not needed.exists():
+        if not exists(needed):
             raise InputError(f"{needed}: missing. {_REDO}.")
     return Finished(files, sidecar)

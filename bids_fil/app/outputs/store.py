@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,15 +16,14 @@ from bids_fil.app.inputs.discovery import Job
 from bids_fil.app.names import Files
 from bids_fil.app.options import EXTRAS, Extra
 from bids_fil.app.outputs.folder import json_text
-from bids_fil.app.outputs.records import Failure, Recipe, Sidecar
+from bids_fil.app.outputs.records import Failure, LabelMapId, Recipe, Sidecar
+from bids_fil.app.outputs.regions import counted_volumes, regions_text
 from bids_fil.app.outputs.transforms import displacement_image
-from bids_fil.image.agreement import count_voxels
-from bids_fil.image.grid import Array
-from bids_fil.io.files import write_atomic
-from bids_fil.io.scan import Scan
-from bids_fil.io.text import tsv_text
+from bids_fil.image.grid import Array, Volume
+from bids_fil.io.files import exists, write_atomic
+from bids_fil.io.scan import Scan, voxel_digest
 from bids_fil.io.write import image_bytes
-from bids_fil.labelling.result import TISSUES, Labelling
+from bids_fil.labelling.result import TISSUES, Labelling, RegionRow
 from bids_fil.report.figure import draw_labelling
 
 # Rounded down, so that a stored 255 is not read as more than 1.
@@ -85,13 +85,14 @@ def describe(
         quality={key: value if math.isfinite(value) else None for key, value in labelling.quality.items()},
         warnings=tuple(dict.fromkeys(labelling.warnings)),
         saved=tuple(sorted(saved)),
+        doubtful_regions=tuple(sorted(labelling.doubtful_regions)),
     )
 
 
 def write(
     files: Files, job: Job, scans: Sequence[Scan], labelling: Labelling, sidecar: Sidecar, threads: int
 ) -> None:
-    """Write all files, drawing and compressing on several threads, and then the sidecar."""
+    """Write the files that are missing, drawing and compressing on several threads, and then the sidecar."""
     scan = labelling.scan
     images: dict[Path, Callable[[], nib.Nifti1Image]] = {
         files.tissue_map: partial(scan.to_image, labelling.tissue_map),
@@ -99,7 +100,7 @@ def write(
     }
     others: dict[Path, Callable[[], bytes | str]] = {
         files.figure: partial(draw_labelling, labelling),
-        files.volumes: partial(_volumes_text, labelling),
+        files.volumes: partial(_regions_text, labelling),
         files.preparation: lambda: labelling.preparation,
         _json_beside(files.mask): partial(json_text, {"Type": "Brain", "Sources": sidecar.sources}),
     }
@@ -117,31 +118,37 @@ def write(
         # Resampling an image onto a grid takes the warp that starts from that grid.
         images[files.image_to_template] = partial(displacement_image, labelling.points_to_scan)
         images[files.image_from_template] = partial(displacement_image, labelling.points_to_template)
-    images[files.labels] = lambda: labelling.labels
 
     def write_one(path: Path) -> None:
         write_atomic(path, image_bytes(images[path]()) if path in images else others[path]())
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(write_one, [*others, *images]))  # an error or a signal cancels those that wait
+        label_map = pool.submit(image_bytes, labelling.labels)
+        missing = [path for path in (*others, *images) if not exists(path)]
+        list(pool.map(write_one, missing))  # an error or a signal cancels those that wait
+    if not sidecar.edited:
+        # After its table, so that a map which a killed run leaves can be told from an edited one.
+        write_atomic(files.labels, label_map.result())
+        identity = LabelMapId(
+            sha256=hashlib.sha256(label_map.result()).hexdigest(),
+            digest=voxel_digest(labelling.label_map.astype(np.int32)),
+        )
+        sidecar = sidecar.model_copy(update={"label_map": identity})
     write_atomic(files.sidecar, sidecar.to_json())
 
 
-def _volumes_text(labelling: Labelling) -> str:
-    counts, size = (
-        count_voxels(labelling.label_map[labelling.label_map != 0]),
-        labelling.scan.grid.voxel_volume,
-    )
-    rows = [
-        (
-            region.index,
-            region.name,
-            round(labelling.volumes[region.name], 3),
-            round(counts.get(region.index, 0) * size, 3),
+def _regions_text(labelling: Labelling) -> str:
+    counted = counted_volumes(Volume(labelling.label_map, labelling.scan.grid), labelling.lookup)
+    rows = {
+        region.index: RegionRow(
+            volume=labelling.volumes[region.name],
+            counted=counted[region.index],
+            quality=labelling.region_quality.get(region.index),
+            lesion=labelling.lesion_volumes.get(region.index),
         )
         for region in labelling.lookup.regions
-    ]
-    return tsv_text(("index", "name", "volume_mm3", "counted_mm3"), rows)
+    }
+    return regions_text(rows, labelling.lookup)
 
 
 def _probability_image(scan: Scan, data: Array) -> nib.Nifti1Image:

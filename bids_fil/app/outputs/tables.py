@@ -38,6 +38,7 @@ REGION: Columns = {
     "group": Column("The region's group in the lookup table"),
 }
 DICE: Columns = {"dice": Column("Twice the overlap of the region in two maps, over the sum of its volumes")}
+EDITED: Columns = {"edited": Column("Whether a label map was changed after bids-fil wrote it")}
 MEAN_DICE: Columns = {
     "group": Column("A group of regions in the lookup table, or overall for all of them"),
     "dice": Column("The mean Dice over the regions of that group"),

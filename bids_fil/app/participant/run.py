@@ -18,8 +18,9 @@ from bids_fil.app.participant.labeller import Labeller, Status, memory_for
 from bids_fil.app.participant.workers import run_side_by_side
 from bids_fil.app.runtime.resources import memory_limit, side_by_side, usable_cores
 from bids_fil.errors import InputError
-from bids_fil.io.files import write_atomic
+from bids_fil.io.files import exists, write_atomic
 from bids_fil.io.write import image_bytes
+from bids_fil.model.card import ModelCard
 from bids_fil.progress import Progress
 from bids_fil.version import __version__
 
@@ -38,20 +39,22 @@ def run_participant(options: Options, progress: Progress) -> int:
     model, root = labeller.model, options.output_dir
     prepare_output(options)
     claim_for_model(root, model)
-    if "transforms" in options.save and not template_path(root, model.name).exists():
+    if "transforms" in options.save and not exists(template_path(root, model.name)):
         write_atomic(template_path(root, model.name), image_bytes(model.template_image()))
     log.info("bids-fil %s with the model %s. Labellings: %d.", __version__, model.name, len(jobs))
 
     remaining = Counter(job.name.subject for job in jobs)
     for subject in set(subjects) - set(remaining) - set(unreadable):
-        update_report(options, model, subject)  # its only scan may have failed, and been removed since
+        update_report(
+            options, ModelCard.of(model), subject
+        )  # its only scan may have failed, and been removed since
     tally = _Tally(len(jobs), progress)
     with closing(_run_jobs(labeller, jobs, tally)) as results:
         for job, status in results:
             tally.finish(job, status)
             remaining[job.name.subject] -= 1
             if not remaining[job.name.subject]:
-                update_report(options, model, job.name.subject)
+                update_report(options, ModelCard.of(model), job.name.subject)
 
     reports = subject_report(root, next(iter(remaining)) if len(remaining) == 1 else "*")
     log.info("%s. See %s", tally.summary(), reports)

@@ -24,7 +24,7 @@ from bids_fil.app.outputs.folder import json_text
 from bids_fil.app.runtime.resources import memory_limit
 from bids_fil.app.train.training_set import TrainingSet, find_training_set
 from bids_fil.errors import InputError, list_faults
-from bids_fil.io.files import atomic_directory, write_atomic
+from bids_fil.io.files import atomic_directory, is_folder, write_atomic
 from bids_fil.io.text import read_json, read_settings
 from bids_fil.model.settings import PRESETS, TrainingSettings
 from bids_fil.model.storage import BUNDLED, load_model
@@ -156,7 +156,7 @@ def _check_folds(folds: int | None, training_set: TrainingSet) -> None:
 def _is_finished(options: Options, name: str, recipe: Mapping[str, Any]) -> bool:
     """Return whether this very model is there. Refuse to replace any other without ``--overwrite``."""
     folder = model_folder(options, name)
-    if options.overwrite or not folder.is_dir() or not any(folder.iterdir()):
+    if options.overwrite or not is_folder(folder) or not any(folder.iterdir()):
         return False
     way_out = "Choose another name, or replace it with --overwrite."
     try:

@@ -14,7 +14,7 @@ from bids_fil.app.inputs.reference import Reference, ReferenceMap
 from bids_fil.app.names import Entities, Files, Name
 from bids_fil.app.options import Options
 from bids_fil.errors import InputError
-from bids_fil.io.files import checksum
+from bids_fil.io.files import checksum, exists
 from bids_fil.training.examples import Example
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 class TrainingSet:
     examples: list[Example]
     names: dict[str, Name]  # by the example's name, as is the next
-    files: dict[str, list[Path]]  # its scans, and then its reference map if it has one
+    files: dict[str, list[Path]]  # its scans, and then its reference map and lesion mask, if it has them
 
     def checksums(self) -> dict[str, list[str]]:
         """Return the SHA-256 of each example's files. All that cannot be read are refused at once."""
@@ -66,10 +66,12 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
             stored = Files(options.output_dir, job.name, atlas="").preparation  # its name has no atlas
             scans = tuple(scan.source for scan in job.scans)
             found.examples.append(
-                Example(name, f"sub-{label}", scans, labels, stored if stored.exists() else None)
+                Example(
+                    name, f"sub-{label}", scans, labels, stored if exists(stored) else None, job.lesion_path
+                )
             )
             found.names[name] = job.name
-            found.files[name] = [scan.path for scan in job.scans] + ([labels] if labels else [])
+            found.files[name] = [scan.path for scan in job.scans] + [*filter(None, (labels, job.lesion_path))]
     labelled = sum(example.labels is not None for example in found.examples)
     log.info(
         "Scans with a reference map: %d. Unlabelled scans: %d.", labelled, len(found.examples) - labelled

@@ -75,3 +75,13 @@ def test_a_folder_that_cannot_be_listed_is_refused_and_the_rest_is_finished(tmp_
     assert study.run("group") == 65
     assert study.problems() == [("sub-1", "refused")]
     assert len(study.table("volumes")) == 2
+
+
+def test_participants_that_are_not_written_as_bids_asks_are_listed_and_named(tmp_path, capsys):
+    study = Study(tmp_path, "sub-03_T1w")
+    (study.bids / "participants.tsv").write_text("participant_id\n01\nSub-02\nsub-03\nsub_04\n")
+    study.run("participant")
+    assert study.run("group") == 0
+    assert study.problems() == [("sub-01", "missing"), ("sub-02", "missing")]
+    log = capsys.readouterr().err
+    assert all(f"{cell!r} is" in log for cell in ("01", "Sub-02", "sub_04"))

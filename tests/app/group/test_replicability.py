@@ -56,3 +56,18 @@ def test_a_scan_that_changed_since_it_was_labelled_is_refused(tmp_path):
     assert study.run("group") == 65
     assert study.table("replicability") == []
     assert "sub-1_run-2_T1w.nii.gz: has changed" in study.table("problems")[0]["reason"]
+
+
+def test_variants_of_one_acquisition_are_no_rescans():
+    def scan(session, **entities):
+        return Name((("sub", "1"), ("ses", session), *entities.items()), ("T1w",))
+
+    first, second, late_first, late_second = (scan(session, echo=echo) for session in "12" for echo in "12")
+    enhanced = scan("3", ce="gad")
+    assert sorted(find_pairs([enhanced, late_second, late_first, second, first])) == [
+        ("rescan", first, late_first),
+        ("rescan", second, late_second),
+        ("variant", first, second),
+        ("variant", first, enhanced),
+        ("variant", late_first, late_second),
+    ]

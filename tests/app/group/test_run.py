@@ -1,4 +1,7 @@
+import shutil
+
 from tests.browser import open_page
+from tests.runs import stamps
 from tests.study import Study
 
 
@@ -45,3 +48,30 @@ def test_labellings_that_were_not_made_alike_are_pointed_out(tmp_path, capsys):
     study.run("participant", "--participant-label", "2", "--refinements", "0")
     assert study.run("group") == 0
     assert "not made alike" in capsys.readouterr().err
+
+
+def test_a_page_that_shows_one_of_two_merged_sessions_is_rebuilt(tmp_path):
+    study = Study(tmp_path, "sub-1_ses-1_T1w", "sub-1_ses-2_T1w", "sub-2_ses-1_T1w")
+    study.run("participant")
+    whole, merged = study.output, tmp_path / "merged"
+    for session in "12":
+        study.output = tmp_path / f"job-{session}"
+        study.run("participant", "--session-label", session)
+        shutil.copytree(study.output, merged, dirs_exist_ok=True)
+    study.output, before = merged, stamps(merged)
+    assert study.run("group") == 0
+    assert (merged / "sub-1.html").read_text() == (whole / "sub-1.html").read_text()
+    assert stamps(merged)["sub-2.html"] == before["sub-2.html"]
+
+
+def test_doubtful_regions_are_marked_in_the_tables_and_on_both_pages(tmp_path):
+    study = Study(tmp_path, "sub-1_T1w", "sub-2_T1w")
+    study.run("participant")
+    study.edit_sidecar("sub-2", DoubtfulRegions=[11, 100])
+    study.run("group")
+    assert [row["doubtful_regions"] for row in study.table("quality")] == ["n/a", "11 100"]
+    assert 'class="doubtful">Right Core, Left Shell' in (study.output / "group.html").read_text()
+    assert [(study.output / f"sub-{n}.html").read_text().count('<tr class="doubtful">') for n in "12"] == [
+        0,
+        2,
+    ]

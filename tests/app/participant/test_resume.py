@@ -126,6 +126,27 @@ def test_results_survive_a_scan_that_cannot_be_read_for_now(undisturbed, study, 
     assert contents(out / "sub-01") == contents(undisturbed[1] / "sub-01")
 
 
+def test_results_survive_a_disk_error_that_pathlib_swallows(undisturbed, study, monkeypatch, capsys):
+    raw, out = study
+    stat = os.stat
+
+    def failing(path, **settings):
+        if path == raw / t1w("01"):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return stat(path, **settings)
+
+    monkeypatch.setattr(os, "stat", failing)
+    for name, function in (
+        ("exists", os.path.exists),
+        ("is_dir", os.path.isdir),
+        ("is_symlink", os.path.islink),
+    ):
+        monkeypatch.setattr(Path, name, lambda path, function=function: function(path))  # as in Python 3.14
+    assert run(raw, out) == 65
+    assert "Input/output error" in capsys.readouterr().err
+    assert contents(out / "sub-01") == contents(undisturbed[1] / "sub-01")
+
+
 def test_results_survive_a_repeat_with_too_little_memory(undisturbed, study):
     assert run(*study, "--overwrite", "--mem-gb", "0.1") == 65
     assert contents(study[1] / "sub-01") == contents(undisturbed[1] / "sub-01")

@@ -86,8 +86,11 @@ def test_volumes_count_the_voxels_of_the_label_map(study):
     label_map = nib.load(f"{stem}.nii.gz").get_fdata()
     rows = list(csv.reader(stem.with_suffix(".tsv").read_text().splitlines(), delimiter="\t"))
     assert rows == [
-        ["index", "name", "volume_mm3"],
-        *([str(r.index), r.name, str(64 * (label_map == r.index).sum())] for r in LOOKUP.regions),
+        ["index", "name", "volume_mm3", "counted_mm3", "quality_score", "lesion_mm3"],
+        *(
+            [str(r.index), r.name, *[str(64 * (label_map == r.index).sum())] * 2, "0.9", "n/a"]
+            for r in LOOKUP.regions
+        ),
     ]
 
 
@@ -182,7 +185,7 @@ def test_bug_in_one_scan_does_not_stop_the_others(tmp_path):
 
 def test_job_that_cannot_fit_is_refused_before_its_scan_is_read(tmp_path, capsys):
     raw, out = write_dataset(tmp_path / "raw", t1w("01")), tmp_path / "out"
-    assert run(raw, out, "--mem-gb", "0.1", read_scan=pytest.fail) == 65
+    assert run(raw, out, "--mem-gb", "0.1", read_set=pytest.fail) == 65
     assert "needs about 0.2 GB of memory, and --mem-gb allows 0.1 GB" in capsys.readouterr().err
 
 
@@ -196,3 +199,25 @@ def test_model_is_loaded_once_from_the_given_folder(tmp_path):
         load_model=lambda path: loaded.append(path) or fake_model(),
     )
     assert loaded == [tmp_path]
+
+
+def test_a_dot_in_a_label_is_an_invalid_name_that_can_be_labelled_regardless(tmp_path, capsys):
+    raw = write_dataset(tmp_path / "raw", *(f"sub-01/anat/sub-01_acq-0.{n}mm_T1w.nii.gz" for n in (7, 8)))
+    assert run(raw, tmp_path / "out") == 16
+    assert "not a valid BIDS name" in capsys.readouterr().err
+    assert run(raw, tmp_path / "out", "--skip-bids-validation") == 0
+    assert [one.sidecar.entities["acq"] for one in read_subject(tmp_path / "out", "01").finished] == [
+        "0p7mm",
+        "0p8mm",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("switch", "code"), [("false", 18), (False, 18), ("True", 0), (True, 0), ("perhaps", 65)]
+)
+def test_regex_search_means_what_it_says(tmp_path, switch, code):
+    raw = write_dataset(tmp_path / "raw", "sub-01/anat/sub-01_acq-mprage2_T1w.nii.gz")
+    (tmp_path / "filter.json").write_text(
+        json.dumps({"t1w": {"acquisition": "mprage", "regex_search": switch}})
+    )
+    assert run(raw, tmp_path / "out", "--bids-filter-file", tmp_path / "filter.json") == code

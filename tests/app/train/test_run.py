@@ -75,6 +75,7 @@ def test_scans_are_paired_with_their_maps_and_the_others_join_unlabelled(study, 
         ("sub-2", (study.bids / anat("sub-2_ses-a_T1w"),), study.reference / anat("sub-2_ses-a_dseg"), None),
         ("sub-2", (study.bids / anat("sub-2_ses-b_T1w"),), None, None),
     ]
+    # The licence of the labels; the model adds those of its other parts.
     assert (call.name, call.license, call.description) == ("mine", "CC0", "Trained on Our maps.")
     assert saved(study) == "1"
     command = shlex.split(capsys.readouterr().err.splitlines()[-1].partition("model: ")[2])

@@ -1,0 +1,72 @@
+"""What scanners, converters and disease do to a scan. Scans are in RAS order, and keep their world."""
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.score import array
+from benchmarks.variants import thick_slices
+
+_VENTRICLES = (51, 52)
+
+
+def _like(scan: nib.Nifti1Image, data: np.ndarray) -> nib.Nifti1Image:
+    return nib.Nifti1Image(data, scan.affine)
+
+
+def clipped(scan: nib.Nifti1Image) -> nib.Nifti1Image:
+    data = scan.get_fdata(dtype=np.float32)
+    return _like(scan, np.minimum(data, np.percentile(data, 98)))
+
+
+def padded_corners(scan: nib.Nifti1Image, value: int = -32768) -> nib.Nifti1Image:
+    """The air outside the ellipse that fits each sagittal slice takes the value."""
+    data = scan.get_fdata()
+    y, z = np.ix_(*(np.linspace(-1, 1, n) for n in data.shape[1:]))
+    air = data < 0.1 * np.percentile(data, 99)
+    return _like(scan, np.where(air & (y**2 + z**2 > 1), value, data).astype(np.int16))
+
+
+def wrapped(scan: nib.Nifti1Image) -> nib.Nifti1Image:
+    """The brightest 2% of the head pass the largest int16."""
+    data = scan.get_fdata()
+    scale = 32767 / np.percentile(data[data > data.mean()], 98)
+    return _like(scan, np.rint(data * scale).astype(np.int64).astype(np.int16))
+
+
+def with_cavity(
+    scan: nib.Nifti1Image, labels: nib.Nifti1Image, radius: float = 25
+) -> tuple[nib.Nifti1Image, nib.Nifti1Image]:
+    """Return the scan with a ball of fluid in its right frontal lobe, and the ball's mask."""
+    data, regions = scan.get_fdata(dtype=np.float32), array(labels)
+    # Between the caudate and the middle frontal gyrus, where the ball touches the ventricle.
+    centre = np.mean(ndimage.center_of_mass(regions > 0, regions, [36, 142]), axis=0)
+    offsets = np.ix_(
+        *(
+            (np.arange(n) - c) * size
+            for n, c, size in zip(data.shape, centre, scan.header.get_zooms(), strict=True)
+        )
+    )
+    ball = sum(offset**2 for offset in offsets) < radius**2
+    fluid = data[ndimage.binary_erosion(np.isin(regions, _VENTRICLES))]
+    data = np.where(ball, np.random.default_rng(0).choice(fluid, data.shape), data)
+    return _like(scan, data), _like(scan, ball.astype(np.uint8))
+
+
+def noisy(scan: nib.Nifti1Image, level: float) -> nib.Nifti1Image:
+    """Rician noise, as a part of a stripped scan's mean."""
+    data = scan.get_fdata(dtype=np.float32)
+    real, imaginary = np.random.default_rng(0).normal(0, level * data[data > 0].mean(), (2, *data.shape))
+    return _like(scan, (np.hypot(data + real, imaginary) * (data > 0)).astype(np.float32))
+
+
+def moved(scan: nib.Nifti1Image, mm: float) -> nib.Nifti1Image:
+    """The mean of a stripped scan in four places, in opposite pairs."""
+    data, shifts = scan.get_fdata(dtype=np.float32), np.random.default_rng(0).normal(0, mm, (2, 3))
+    return _like(
+        scan, np.mean([ndimage.shift(data, s, order=1) for s in (*shifts, *-shifts)], axis=0) * (data > 0)
+    )
+
+
+def thick(scan: nib.Nifti1Image, mm: float) -> nib.Nifti1Image:
+    return nib.Nifti1Image(*thick_slices(scan.get_fdata(dtype=np.float32), scan.affine, mm))

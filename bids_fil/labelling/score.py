@@ -1,0 +1,38 @@
+"""One score for a labelling: the mean Dice that the bundled model would reach against manual labels.
+
+The coefficients are a least-squares fit to sound and degraded scans; docs/accuracy.md has its test.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bids_fil.image.grid import Grid, Volume
+from bids_fil.image.smooth import smooth
+from bids_fil.labelling.registered_tissue import RegisteredTissue
+from bids_fil.tissue.classes import BrainClass
+
+_SOUND_DICE = 0.774
+_SOUND_DETAIL, _DICE_PER_LOG_DETAIL = 0.122, 0.167
+_SOUND_DISTORTION, _DICE_PER_DISTORTION = 0.33, -0.29
+_DICE_PER_MM = -0.012  # of voxel size over 1 mm, along each axis
+_DETAIL_SCALE = 2.0  # mm
+
+
+def predict_dice(grid: Grid, registered: RegisteredTissue, distortion: float, coverage: float) -> float:
+    """``grid`` is that of the label map; ``distortion`` and ``coverage`` are the quality measures."""
+    dice = (
+        _SOUND_DICE
+        + _DICE_PER_LOG_DETAIL * np.log(np.clip(_detail(registered.fractions) / _SOUND_DETAIL, 0.01, 1))
+        + _DICE_PER_DISTORTION * (distortion - _SOUND_DISTORTION)
+        + _DICE_PER_MM * np.maximum(grid.spacing - 1, 0).sum()
+    )
+    # That is the Dice of a region of which only a part is labelled.
+    return float(np.clip(dice * 2 * coverage / (1 + coverage), 0, 1))
+
+
+def _detail(fractions: Volume) -> float:
+    """Return how much fine structure the white matter has. Blur erases it, and so does the prior in noise."""
+    white = Volume(fractions.data[..., BrainClass.WHITE] / np.float32(255), fractions.grid)
+    fine = white.data - smooth(white, _DETAIL_SCALE).data
+    return float(np.square(fine).sum(dtype=np.float64) / (white.data.sum(dtype=np.float64) + 1))
