@@ -13,7 +13,7 @@ from benchmarks.common import DATA, row
 from benchmarks.score import array, mean_dice
 from bids_fil.image.grid import Volume
 from bids_fil.io.read import read_label_map, read_scan
-from bids_fil.labelling.decide import choose_labels
+from bids_fil.labelling.decide import decide
 from bids_fil.labelling.infer import correct, infer
 from bids_fil.labelling.prepare import prepare
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
@@ -40,7 +40,7 @@ def renumbered(path: Path) -> nib.Nifti1Image:
 def score(model: LabelModel, template: Template, registered: RegisteredTissue, truth: Volume) -> float:
     probabilities = correct(model, registered, infer(model, template, registered, DEFAULT_REFINEMENTS))
     return mean_dice(
-        truth.data, np.array([0, LEFT, RIGHT])[choose_labels(truth.grid, probabilities)], (LEFT, RIGHT)
+        truth.data, np.array([0, LEFT, RIGHT])[decide(truth.grid, probabilities).label_ids], (LEFT, RIGHT)
     )
 
 

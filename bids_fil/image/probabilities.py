@@ -10,7 +10,6 @@ from numba import prange
 from bids_fil.compiled.decorators import Number, inline, kernel
 from bids_fil.image.grid import Array, Floats, Grid
 from bids_fil.image.resample import apply_matrix, cell, check_shape, matrix32, within
-from bids_fil.image.smooth import gaussian_taps, tapped
 
 CANDIDATES = 4
 CERTAIN = 65535  # a probability of one
@@ -55,14 +54,6 @@ class LabelProbabilities:
         to_voxel = matrix32(self.grid.inverse)
         _vote(self.labels, self.probability, to_voxel, points, steps, labels, probability)
         return labels, probability
-
-    def smooth(self, sigma: float | Array) -> LabelProbabilities:
-        """Blur each label's probability as `smooth.smooth` blurs a volume, and keep the likeliest."""
-        x, y, z = (gaussian_taps(voxels) for voxels in sigma / self.grid.spacing)
-        labels, probability = np.zeros((2, *self.grid.shape, CANDIDATES), np.uint16)
-        rows = (-1, CANDIDATES)
-        _blur(self.labels, self.probability, x, y, z, labels.reshape(rows), probability.reshape(rows))
-        return LabelProbabilities(labels, probability, self.grid)
 
 
 def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], fraction: float) -> None:
@@ -147,58 +138,6 @@ def _vote(
                         )
             _collect(label_ids, by_label, count, totals)
             keep_likeliest(label_ids, totals, count, out_labels, out_probability, n)
-
-
-@kernel
-def _blur(
-    labels: Array,
-    probability: Array,
-    x: Floats,
-    y: Floats,
-    z: Floats,
-    out_labels: Array,
-    out_probability: Array,
-) -> None:
-    nx, ny, nz, depth = labels.shape
-    flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
-    weights = np.outer(x, y).reshape(-1)
-    for i in prange(nx):
-        label_ids = np.empty(depth * len(x) * len(y) * len(z), np.uint16)
-        totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(1 << 16, np.float32)
-        # A line of voxels, blurred across it. Each has a list of all the labels that reach it.
-        across = depth * len(x) * len(y)
-        line_ids, masses = np.empty((nz, across), np.uint16), np.empty((nz, across), np.float32)
-        counts, starts = np.empty(nz, np.int64), np.empty(len(x) * len(y), np.int64)
-        for j in range(ny):
-            for a in range(len(x)):
-                for b in range(len(y)):
-                    line = tapped(np.int64(i), a, len(x), nx) * ny + tapped(j, b, len(y), ny)
-                    starts[a * len(y) + b] = line * nz * depth
-            for k in range(nz):
-                count = 0
-                for tap in range(len(starts)):
-                    at = starts[tap] + k * depth
-                    for rank in range(depth):
-                        mass = flat_probability[np.uint64(at + rank)]
-                        if mass == 0:
-                            break
-                        label = flat_labels[np.uint64(at + rank)]
-                        count = _tally(label_ids, by_label, count, label, weights[tap] * mass)
-                _collect(label_ids, by_label, count, totals)
-                counts[k] = count
-                for slot in range(count):
-                    line_ids[k, slot], masses[k, slot] = label_ids[slot], totals[slot] / CERTAIN
-            for k in range(nz):
-                count = 0
-                for tap in range(len(z)):
-                    near = tapped(k, tap, len(z), nz)
-                    for slot in range(counts[near]):
-                        count = _tally(
-                            label_ids, by_label, count, line_ids[near, slot], z[tap] * masses[near, slot]
-                        )
-                _collect(label_ids, by_label, count, totals)
-                row = (np.int64(i) * ny + j) * nz + k
-                keep_likeliest(label_ids, totals, count, out_labels, out_probability, row)
 
 
 @kernel

@@ -57,15 +57,9 @@ def _mix(source: Floats, starts: Array, taps: Floats, out: Floats, to: int, leng
 
 
 @inline
-def tapped(centre: Number, tap: int, taps: int, size: int) -> Number:
-    """Return the voxel that a filter's tap reads. Edge voxels repeat outward."""
-    return min(max(centre + tap - taps // 2, 0), size - 1)
-
-
-@inline
 def _around(centre: Number, size: int, stride: int, out: Array) -> None:
     for t in range(len(out)):
-        out[t] = tapped(centre, t, len(out), size) * stride
+        out[t] = min(max(centre + t - len(out) // 2, 0), size - 1) * stride
 
 
 @kernel

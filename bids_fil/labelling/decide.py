@@ -1,7 +1,7 @@
 """Choose the label of each voxel of a scan.
 
-The likeliest label is a poor choice. It shrinks small and thin regions, whose probability is spread
-out, and its borders are ragged with noise that a rescan does not repeat.
+The likeliest label would shrink small and thin regions, whose probability is spread out. So each label
+gets a weight, with which it wins about its expected volume.
 """
 
 from __future__ import annotations
@@ -16,8 +16,6 @@ from bids_fil.image.grid import Array, Floats, Grid
 from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
 from bids_fil.labelling.native import candidates_on_grid
 
-SMOOTHING = 0.6  # mm; more makes rescans agree better, and erases thin folds
-FAVOUR = 0.25  # of a region's excess variance: Dice is best served by voxels of a little under one half
 _MOST_WEIGHT = 4.0  # and its inverse the least, so that no label wins where it is improbable
 _ROUNDS = 16
 _STEP = 0.6  # of Newton's, since the labels on both sides of a border move it
@@ -29,46 +27,21 @@ class Decision(NamedTuple):
 
 
 def decide(grid: Grid, probabilities: LabelProbabilities) -> Decision:
-    labels, confidence = choose_labels(grid, probabilities), np.full(grid.shape, 255, np.uint8)
-    for box, label_ids, probability in candidates_on_grid(grid, probabilities):
-        chosen = labels[box]
-        confidence[box] = (
-            sum(probability[..., n] * (label_ids[..., n] == chosen) for n in range(CANDIDATES)) >> 8
-        )
-    return Decision(labels, confidence)
-
-
-def choose_labels(grid: Grid, probabilities: LabelProbabilities) -> Array:
-    """Smooth and weigh each label's probability, such that it wins about its expected volume."""
-    probabilities = probabilities.smooth(SMOOTHING)
-    labels = np.zeros(grid.shape, np.uint16)
+    decision = Decision(np.zeros(grid.shape, np.uint16), np.full(grid.shape, 255, np.uint8))
     volume, label_variance, settled = np.zeros((3, int(probabilities.labels.max()) + 1))
     places, contests = [], []
     for box, label_ids, probability in candidates_on_grid(grid, probabilities):
-        labels[box] = label_ids[..., 0]
+        decision.label_ids[box], decision.confidence[box] = label_ids[..., 0], probability[..., 0] >> 8
         contested = probability[..., 1] > probability[..., 0] * np.float32(_MOST_WEIGHT**-2)
-        rows = (-1, CANDIDATES)
-        _expect(
-            label_ids.reshape(rows),
-            probability.reshape(rows),
-            contested.reshape(-1),
-            volume,
-            label_variance,
-            settled,
-        )
+        rows = label_ids.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES), contested.reshape(-1)
+        _expect(*rows, volume, label_variance, settled)
         places.append((box, contested))
         contests.append((label_ids[contested], probability[contested]))
-    weights = _fit_weights(contests, _quotas(volume, label_variance) - settled, label_variance)
+    weights = _fit_weights(contests, volume - settled, label_variance)
     for (box, contested), contest in zip(places, contests, strict=True):
-        labels[box][contested] = _winners(*contest, weights)
-    return labels
-
-
-def _quotas(volume: Array, label_variance: Array) -> Array:
-    """Move some volume from the surest regions to the most doubtful. The background keeps its own."""
-    excess = label_variance - volume * label_variance[1:].sum() / max(volume[1:].sum(), 1)
-    excess[0] = 0
-    return volume + FAVOUR * excess
+        winners, chances = _winners(*contest, weights)
+        decision.label_ids[box][contested], decision.confidence[box][contested] = winners, chances >> 8
+    return decision
 
 
 def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, label_variance: Array) -> Floats:
@@ -76,7 +49,7 @@ def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, label_v
     weights, steps, before = np.ones(len(wanted), np.float32), np.full(len(wanted), _STEP), 0 * wanted
 
     def wins(contest: tuple[Array, Array]) -> Array:
-        return np.bincount(_winners(*contest, weights), minlength=len(wanted))
+        return np.bincount(_winners(*contest, weights)[0], minlength=len(wanted))
 
     with thread_pool() as pool:
         for _ in range(_ROUNDS):
@@ -111,12 +84,13 @@ def _expect(
 
 
 @serial
-def _winners(label_ids: Array, probability: Array, weights: Floats) -> Array:
-    labels = np.empty(len(label_ids), np.uint16)
+def _winners(label_ids: Array, probability: Array, weights: Floats) -> tuple[Array, Array]:
+    """Return each voxel's label of the highest weighted probability, and its plain probability."""
+    winners, chances = np.empty(len(label_ids), np.uint16), np.empty(len(label_ids), np.uint16)
     for n in range(len(label_ids)):
         best, most = 0, np.float32(0)
         for rank in range(CANDIDATES):
             score = weights[label_ids[n, rank]] * np.float32(probability[n, rank])
             best, most = (rank if score > most else best), max(score, most)
-        labels[n] = label_ids[n, best]
-    return labels
+        winners[n], chances[n] = label_ids[n, best], probability[n, best]
+    return winners, chances

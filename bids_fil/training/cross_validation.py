@@ -9,7 +9,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from bids_fil.image.agreement import dice_by_region
-from bids_fil.labelling.decide import choose_labels
+from bids_fil.labelling.decide import decide
 from bids_fil.labelling.infer import correct, infer
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.lookup import LookupTable
@@ -61,6 +61,6 @@ def cross_validate(
 def _score(label_model: LabelModel, workspace: Workspace, n: int, lookup: LookupTable) -> dict[int, float]:
     manual, registered = workspace.examples[n].read_labels(lookup), workspace.registered(n)
     inference = infer(label_model, workspace.template, registered, DEFAULT_REFINEMENTS)
-    label_ids = choose_labels(manual.grid, correct(label_model, registered, inference))
+    label_ids = decide(manual.grid, correct(label_model, registered, inference)).label_ids
     dice = dice_by_region(manual.data, label_ids, range(1, len(lookup.scored) + 1))
     return {lookup.scored[label_id - 1].index: value for label_id, value in dice.items()}

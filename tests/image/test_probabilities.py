@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import ndimage
 
 from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities, blend_candidates
-from bids_fil.image.smooth import gaussian_taps
 from tests.numerics import (
     OBLIQUE,
     assert_likeliest,
@@ -43,18 +41,6 @@ def test_a_label_map_is_interpolated_by_partial_volume_not_by_number():
     labels, probability = LabelProbabilities.certain(label_map, centred((2, 2, 2))).sample(points)
     assert_array_equal(labels[:, :2], [[60000, 10], [0, 0]])
     assert_allclose(probability[:, :2] / CERTAIN, [[0.75, 0.25], [1, 0]], atol=1e-4)
-
-
-@pytest.mark.parametrize("sigma", [0.0, 0.65, 1.6, np.array([0.0, 0.5, 3.0])])
-def test_smoothing_keeps_the_likeliest_of_the_blurred_probabilities(sigma):
-    probabilities = probabilities_from(
-        np.random.default_rng(0).dirichlet([0.1] * LABELS, OBLIQUE.shape), OBLIQUE
-    )
-    expected = dense_from(probabilities.labels, probabilities.probability, LABELS)
-    for axis, voxels in enumerate(sigma / OBLIQUE.spacing):
-        expected = ndimage.convolve1d(expected, gaussian_taps(voxels), axis, mode="nearest")
-    smoothed = probabilities.smooth(sigma)
-    assert_likeliest(smoothed.labels, smoothed.probability, expected)
 
 
 def test_put_changes_only_the_given_voxels():

@@ -7,9 +7,8 @@ from scipy.special import expit, softmax
 
 from bids_fil.image.probabilities import LabelProbabilities
 from bids_fil.labelling import native
-from bids_fil.labelling.decide import FAVOUR, decide
+from bids_fil.labelling.decide import decide
 from bids_fil.labelling.native import likeliest_on_grid
-from tests.dice import dice
 from tests.numerics import centred, dense_from, pose, positions, probabilities_from, smooth_noise, trilinear
 
 WORKING = centred((32, 32, 32)).moved(pose((10, 20, 30)))
@@ -47,21 +46,11 @@ def test_an_improbable_label_wins_no_voxel_however_far_it_spreads():
     assert not decide(WORKING, nested(0.05 * (RADIUS < 14)))[0].any()
 
 
-def test_a_doubtful_region_gains_volume_from_a_sure_one_but_not_from_the_background():
+def test_every_region_wins_its_expected_volume():
     distance = np.linalg.norm(positions(WORKING) - (0.3, 0.2, 0.1), axis=-1)
     outer, inner = expit(3 * (13 - distance)), expit(4 - distance) * (distance < 11)
-    volumes = np.bincount(decide(WORKING, nested(outer, inner))[0].ravel())
-    assert volumes[1:].sum() == pytest.approx(outer.sum(), rel=0.003)
-    assert inner.sum() * 1.05 < volumes[2] < inner.sum() + FAVOUR * (inner * (1 - inner)).sum()
-
-
-def test_noise_moves_the_borders_less_than_those_of_the_likeliest_label():
-    rng, logits = np.random.default_rng(0), 3 * smooth_noise(WORKING.shape, 4, 2.5)
-    scans = [probabilities_from(softmax(rng.normal(logits, 1), axis=-1), WORKING) for _ in range(2)]
-    plain, ours = (
-        dice(*(choose(WORKING, scan)[0] for scan in scans)) for choose in (likeliest_on_grid, decide)
-    )
-    assert 1 - ours < 0.6 * (1 - plain)
+    volumes = np.bincount(decide(WORKING, nested(outer, inner)).label_ids.ravel())
+    assert_allclose(volumes[1:], [(outer - inner).sum(), inner.sum()], rtol=0.01)
 
 
 def test_sure_labels_with_flat_borders_stay_where_they_are():
@@ -79,7 +68,7 @@ def test_nothing_to_label_is_sure_background(grid):
 
 
 @given(st.integers(0, 1000), st.floats(1, 8), st.sampled_from([0.6, 1.0, 1.3]))
-def test_confidence_is_the_unsmoothed_probability_of_the_chosen_label(seed, sharpness, spacing):
+def test_confidence_is_the_probability_of_the_chosen_label(seed, sharpness, spacing):
     probabilities, grid = patchwork(seed, sharpness), WORKING.crop([slice(8, 20)] * 3).with_spacing(spacing)
     expected = trilinear(
         dense_from(probabilities.labels, probabilities.probability, 4), WORKING, positions(grid)
