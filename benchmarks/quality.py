@@ -1,52 +1,99 @@
-"""Whether the quality measures pick out deliberately degraded scans among sound ones."""
+"""Whether damage is repaired or named, sound scans pass, and the score follows Dice."""
+
+from functools import partial
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
+from scipy.stats import spearmanr
 
 import bids_fil
-from benchmarks.common import DATA, parser_with_model, row
-from benchmarks.score import array, mean_dice
-from benchmarks.variants import thick_slices
-from bids_fil.app.group.quality import OUTLIER_SCORE, robust_scores
-from bids_fil.labelling.quality import MEASURES
+from benchmarks.common import DATA, row
+from benchmarks.damage import clipped, moved, noisy, padded_corners, thick, with_cavity, wrapped
+from benchmarks.results import Result, Results, run_parts
+from benchmarks.score import array, mean_dice, pair_scores
+from tools.data import HEADS, IXI_CHECK
+
+RIGHT_HIPPOCAMPUS, RIGHT_VENTRICLE = 47, 51
+STROKE = "07"
+# No scan is degraded in the way in which it was for the fit of the score's coefficients.
+DEGRADED = [
+    (1004, noisy, 0.15),
+    (1113, noisy, 0.3),
+    (1019, noisy, 0.5),
+    (1101, moved, 1),
+    (1003, moved, 2),
+    (1119, moved, 3),
+    (1107, thick, 3),
+    (1125, thick, 5),
+    (1004, thick, 8),
+]
 
 
-def degraded(scan: nib.Nifti1Image, kind: str) -> nib.Nifti1Image:
-    data, rng = scan.get_fdata(dtype=np.float32), np.random.default_rng(0)
-    brain = data > 0
-    if kind == "noise":
-        data = np.abs(data + rng.normal(0, 0.35 * data[brain].mean(), data.shape)) * brain
-    elif kind == "motion":
-        data = np.mean([ndimage.shift(data, rng.normal(0, 3, 3), order=1) for _ in range(4)], axis=0) * brain
-    elif kind == "top missing":
-        data = data[:, :, : data.shape[2] * 2 // 3]
-    else:
-        data = np.repeat(thick_slices(data, scan.affine, 8)[0], 8, axis=2)
-    return nib.Nifti1Image(data.astype(np.float32), scan.affine)
+def doubts(result: Result) -> str:
+    return " ".join(warning for warning in result.warnings if "unlike those of sound brains" in warning)
 
 
-def main() -> None:
-    model = parser_with_model(__doc__).parse_args().model
-    scans = [(nib.load(one.scan), array(nib.load(one.labels))) for one in DATA.validation_scans()]
-    kinds = ["noise", "motion", "top missing", "8 mm slices"]
-    cases = [("sound", *pair) for pair in scans]
-    cases += [
-        (kind, degraded(scan, kind), manual) for kind, (scan, manual) in zip(kinds, scans[::3], strict=True)
+def damage(results: Results) -> None:
+    scan = nib.as_closest_canonical(nib.load(DATA.head("01")))
+    clean = results.of_file(DATA.head("01"))
+    labels = nib.as_closest_canonical(clean.labels)
+    cavity, mask = with_cavity(scan, labels)
+    cases = {
+        "clipped": partial(clipped, scan),
+        "padded_corners": partial(padded_corners, scan),
+        "wrapped": partial(wrapped, scan),
+        "cavity": lambda: cavity,
+        "masked_cavity": lambda: cavity,
+    }
+    row("Damage", "Dice", "Right hippocampus", "Right ventricle", "Warnings")
+    for name, make in cases.items():
+        result = results.of(f"sub-01_{name}", make, mask if name == "masked_cavity" else None)
+        judged = array(mask) == 0 if "cavity" in name else 1
+        chosen = RIGHT_HIPPOCAMPUS, RIGHT_VENTRICLE
+        row(
+            name,
+            mean_dice(array(labels) * judged, array(result.labels) * judged),
+            *(f"{ratio - 1:+.1%}" for ratio in result.volumes(chosen) / clean.volumes(chosen)),
+            " ".join(result.warnings),
+        )
+    row("stroke", "", "", "", doubts(results.of_file(DATA.head(STROKE, "T2w"))))
+    for subject in "01", "02":
+        try:
+            results.of(f"not-a-head-{subject}", partial(DATA.not_a_head, subject))
+            row(f"not-a-head sub-{subject}", "", "", "", "NOT REFUSED")
+        except bids_fil.InputError as error:
+            row(f"not-a-head sub-{subject}", "", "", "", error)
+
+
+def sound(results: Results) -> None:
+    paths = [
+        *(one.scan for one in DATA.validation_scans()),
+        *(DATA.ixi_scan(subject).scan for subject in IXI_CHECK),
+        *(DATA.head(s, suffix, n) for (s, n), its in HEADS.items() for suffix in its if s != STROKE),
     ]
-    dice, measures = [], []
-    for _, scan, manual in cases:
-        result = bids_fil.label(scan, model)
-        labels = np.zeros_like(manual)
-        labels[:, :, : scan.shape[2]] = array(result.labels)
-        dice.append(mean_dice(manual, labels))
-        measures.append([result.quality[name] for name in MEASURES])
-    worse = [-1 if measure.higher_is_better else 1 for measure in MEASURES.values()]
-    scores = np.column_stack([robust_scores(column) for column in np.transpose(measures)]) * worse
-    row("Scan", "Dice", *MEASURES, "Outlier in")
-    for (kind, _, _), value, own, flags in zip(cases, dice, measures, scores > OUTLIER_SCORE, strict=True):
-        row(kind, value, *own, ", ".join(np.array(list(MEASURES))[flags]))
+    row("Scan", "Score", "Doubts")
+    warned = 0
+    for path in paths:
+        result = results.of_file(path)
+        warned += bool(doubts(result))
+        row(path.name, result.quality["score"], doubts(result))
+    row("with doubtful regions", "", f"{warned} of {len(paths)}")
+
+
+def score(results: Results) -> None:
+    row("Scan", "Damage", "Dice", "Score")
+    pairs = []
+    for subject, degrade, level in DEGRADED:
+        one = DATA.validation_scan(subject)
+        result = results.of(
+            f"sub-{subject}_{degrade.__name__}{level}", partial(degrade, nib.load(one.scan), level)
+        )
+        manual = nib.load(one.labels)
+        pairs.append((pair_scores(manual, result.labels, align=False).overall, result.quality["score"]))
+        row(subject, f"{degrade.__name__} {level}", *pairs[-1])
+    row("rank correlation", "", "", spearmanr(pairs).statistic)
+    row("mean absolute error", "", "", np.abs(np.diff(pairs)).mean())
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, damage, sound, score)

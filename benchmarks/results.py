@@ -58,12 +58,19 @@ class Results:
         return self.of(path.name.removesuffix(".nii.gz"), lambda: path)
 
 
-def parser_with_results(description: str | None) -> argparse.ArgumentParser:
+def run_parts(description: str | None, *parts: Callable[[Results], None]) -> None:
+    """Be the command of a benchmark whose parts each print a table."""
+    by_name = {part.__name__: part for part in parts}
     parser = parser_with_model(description)
+    parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
     parser.add_argument(
         "--keep",
         type=Path,
         metavar="DIR",
         help="keep the labellings here; empty it when code or model change",
     )
-    return parser
+    args = parser.parse_args()
+    results = Results(args)
+    for name in args.only:
+        by_name[name](results)
+        print()

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.atrophy import DEEP, LOSSES, Atrophy
 from benchmarks.common import DATA, row
-from benchmarks.results import Result, Results, parser_with_results
+from benchmarks.results import Result, Results, run_parts
 from benchmarks.score import CORTICAL, REGIONS, array, mean_dice, pair_scores, voxel_counts
 from benchmarks.storage import FRAMING, STORAGE, turned
 from tools.data import MICCAI_RESCANNED
@@ -138,18 +138,5 @@ def manual(results: Results) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (storage, rescans, atrophy, manual)}
-
-
-def main() -> None:
-    parser = parser_with_results(__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    args = parser.parse_args()
-    results = Results(args)
-    for name in args.only:
-        PARTS[name](results)
-        print()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, storage, rescans, atrophy, manual)
