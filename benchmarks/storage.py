@@ -32,7 +32,7 @@ def metres(scan: nib.Nifti1Image) -> nib.Nifti1Image:
 
 
 def voxel_order(scan: nib.Nifti1Image) -> nib.Nifti1Image:
-    other = scan.as_reoriented([[2, -1], [0, 1], [1, -1]])
+    other = scan.as_reoriented(np.array([[2, -1], [0, 1], [1, -1]]))
     return _stored(_voxels(other), other.affine)
 
 

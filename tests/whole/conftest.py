@@ -7,6 +7,7 @@ import pytest
 
 import bids_fil
 from bids_fil.cli.simulate import main as simulate
+from tools.data import DataFolder
 
 
 @pytest.fixture(scope="session")
@@ -35,6 +36,16 @@ def result(scan):
 def quick(scan):
     """Without refinement, for tests of the steps before it."""
     return bids_fil.label(scan, refinements=0)
+
+
+@pytest.fixture(scope="session")
+def real_head(shared_data):
+    return nib.as_closest_canonical(nib.load(DataFolder(shared_data).head("01")))
+
+
+@pytest.fixture(scope="session")
+def real_result(real_head):
+    return bids_fil.label(real_head)
 
 
 @pytest.fixture(scope="module", autouse=True)

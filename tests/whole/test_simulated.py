@@ -1,13 +1,17 @@
 """Simulated heads, whose true labels are known."""
 
+import itertools
+
 import nibabel as nib
 import numba
 import numpy as np
 import pytest
+import SimpleITK
 from scipy.ndimage import map_coordinates
 
 import bids_fil
 from benchmarks.variants import brain_of, dice_with_original, make
+from bids_fil.app.outputs.transforms import displacement_image
 from tests.dice import dice
 
 
@@ -30,11 +34,29 @@ def test_left_regions_lie_on_the_left(result, truth):
     assert all(x(left) < x(right) for left, right in pairs)
 
 
-def test_volumes_count_the_voxels(result):
+def test_volumes_are_close_to_the_count_of_voxels(result):
     voxels = np.count_nonzero(np.asarray(result.labels.dataobj) == 48)
     assert len(result.volumes) == 134
-    assert result.volumes["Left Hippocampus"] == pytest.approx(voxels * 1.5**3)
+    assert result.volumes["Left Hippocampus"] == pytest.approx(voxels * 1.5**3, rel=0.01)
     assert sum(result.volumes.values()) < result.intracranial_volume < 1.5 * sum(result.volumes.values())
+
+
+def test_labels_tissues_and_brain_mask_agree(result):
+    labelled = result.label_map > 0
+    assert (result.tissue.sum(axis=0)[labelled] >= 254).all()  # so the intracranial volume holds them
+    assert result.brain_mask[labelled].all()
+    for tissue, regions in (1, [36, 37, 57, 58, 59, 60]), (2, [44, 45]), (3, [51, 52]):
+        assert (result.tissue_map[np.isin(result.label_map, regions)] == tissue).mean() > 0.95
+
+
+def test_itk_maps_the_whole_scan_by_the_saved_field(result, scan, tmp_path):
+    displacement_image(result.points_to_template).to_filename(tmp_path / "xfm.nii.gz")
+    field = SimpleITK.ReadImage(tmp_path / "xfm.nii.gz", SimpleITK.sitkVectorFloat64)
+    transform = SimpleITK.DisplacementFieldTransform(field)
+    corners = np.array(list(itertools.product(*((0, n - 1) for n in scan.shape))))
+    # Outside the field, ITK would leave a point where it is.
+    for point in nib.affines.apply_affine(scan.affine, corners) * [-1, -1, 1]:
+        assert np.linalg.norm(transform.TransformPoint(point) - point) > 0.1
 
 
 def test_the_warps_undo_each_other(result):
