@@ -23,6 +23,10 @@ _PLACEHOLDERS = {
     b"/annex/objects/": f"this is a git-annex pointer, and {_FETCH_ANNEX}",
     b"version https://git-lfs": "this is a Git LFS pointer, not the file's content. Run `git lfs pull`.",
 }
+_HOST = hashlib.sha256(os.fsencode(os.uname().nodename)).hexdigest()[:6]
+_LONGEST_WRITE = 120  # seconds
+_ATTEMPTS = 3
+_NO_FSYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 
 
 class UnreadableError(InputError):
@@ -100,29 +104,52 @@ def write_atomic(path: PathLike, content: bytes | str) -> None:
     """Write a file so that readers see the old content or the new, never a part. Text is saved as UTF-8.
 
     Missing folders are created, and drafts of this file that a killed process left are removed.
+    There is no lock: clusters often have none.
     """
     path = Path(path)
+    # A path that is not valid UTF-8 reaches messages as lone surrogates.
+    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            written = _publish(path, data)
+            break
+        except OSError as error:
+            # Another writer may have taken the draft for a leftover. NFS then reports a stale handle.
+            if error.errno not in (errno.ENOENT, errno.ESTALE) or not attempts_left:
+                raise
+    for draft in _drafts(path):
+        with suppress(OSError):
+            if _is_abandoned(draft, written):
+                draft.unlink()
+
+
+def _publish(path: Path, data: bytes) -> float:
+    """Return the time of writing by the file system's clock, which need not be this machine's."""
     draft = _new_draft(path)
     try:
         with draft.open("xb") as file:
-            # A path that is not valid UTF-8 reaches messages as lone surrogates.
-            file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+            file.write(data)
             file.flush()
-            os.fsync(file.fileno())
-        others = _drafts(path)
-        try:
-            draft.replace(path)
-        except FileNotFoundError:
-            # Another process finished this file meanwhile and took the draft for a leftover. The outcome
-            # is the same as if it had overwritten ours, so no lock is needed: clusters often have none.
-            if not exists(path):
-                raise
-        for other in others:
-            with suppress(OSError):
-                other.unlink()
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:
+                if error.errno not in _NO_FSYNC:
+                    raise
+            written = os.fstat(file.fileno()).st_mtime
+        draft.replace(path)
+        return written
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _is_abandoned(draft: Path, now: float) -> bool:
+    if owner := re.search(rf"\.{_HOST}-(\d{{1,9}})-\w+\.part$", draft.name):
+        try:
+            os.kill(int(owner[1]), 0)  # sends nothing
+        except ProcessLookupError:
+            return True
+    return now - draft.stat().st_mtime > _LONGEST_WRITE
 
 
 @contextmanager
@@ -155,9 +182,9 @@ def atomic_directory(path: PathLike) -> Iterator[Path]:
 def _new_draft(path: Path) -> Path:
     """Return an unused name beside ``path``. It is hidden, so that BIDS tools pass over it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    return path.with_name(f".{path.name}.{_HOST}-{os.getpid()}-{secrets.token_hex(4)}.part")
 
 
 def _drafts(path: Path) -> list[Path]:
-    pattern = re.compile(rf"\.{re.escape(path.name)}\.[0-9a-f]{{8}}\.part")
+    pattern = re.compile(rf"\.{re.escape(path.name)}\.[0-9a-f-]{{8,}}\.part")
     return [other for other in path.parent.iterdir() if pattern.fullmatch(other.name)]

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 
@@ -62,6 +63,24 @@ def test_the_next_write_clears_up_after_a_killed_one(tmp_path):
     assert draft.startswith(".")
     write_atomic(tmp_path / "file", "second")
     assert names(tmp_path) == ["file"]
+
+
+def test_a_live_draft_of_another_machine_is_left_until_it_is_old(tmp_path):
+    live, old = (tmp_path / f".file.000000-{pid}-0123abcd.part" for pid in (4194303, 4194302))
+    live.touch()
+    old.touch()
+    os.utime(old, (0, live.stat().st_mtime - 3600))
+    write_atomic(tmp_path / "file", "new")
+    assert names(tmp_path) == [live.name, "file"]
+
+
+@pytest.mark.parametrize("fault", [errno.ESTALE, errno.EINVAL, errno.ENOTSUP], ids=errno.errorcode.get)
+def test_a_stale_handle_or_a_lack_of_fsync_does_not_lose_the_file(tmp_path, monkeypatch, fault):
+    (tmp_path / "file").write_text("old")
+    faults = [OSError(fault, os.strerror(fault))] * (1 if fault == errno.ESTALE else 9)
+    monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=[*faults, None]))
+    write_atomic(tmp_path / "file", "new")
+    assert names(tmp_path) == ["file"] and (tmp_path / "file").read_text() == "new"
 
 
 def test_concurrent_writers_all_succeed_and_never_mix(tmp_path):
