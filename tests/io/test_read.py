@@ -149,7 +149,7 @@ def test_every_voxel_keeps_its_place_in_the_world(rotation, shear, order):
 def test_repairs_come_with_a_warning(save, fields, warning):
     scan = read_scan(save(edited(**fields)))
     np.testing.assert_allclose(scan.grid.affine, AFFINE)
-    (message,) = scan.warnings
+    (message,) = (text for text in scan.warnings if "ITK" not in text)  # test_itk.py judges those
     assert re.search(f"^scan.nii: .*{warning}", message)
 
 

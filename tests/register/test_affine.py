@@ -96,7 +96,11 @@ def test_screening_scores_nearest_voxels_and_hard_classes(cost):
         assert merit == pytest.approx(mutual_information(joint) * covered.mean(), rel=0.03)
 
 
-def test_settling_ends_in_one_place_from_any_start_nearby(cost):
+def test_settling_brings_together_the_places_where_line_searches_stop(cost):
+    def apart(first, second):
+        return np.abs(transform_points(first - second, cost.points)).max()
+
     starts = [pose((1, 0, -1), (1, -1, 0.5)), pose((0, 1, 0), (-1, 0, -1), 1.01)]
-    first, second = (cost.settle(start, 0.4).affine for start in starts)
-    assert np.abs(transform_points(first - second, cost.points)).max() < 0.05
+    stopped = [cost.climb(start, 0.4, 25).affine for start in starts]
+    settled = [cost.settle(affine, 0.4).affine for affine in stopped]
+    assert apart(*settled) < 0.05 < apart(*stopped)

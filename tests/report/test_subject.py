@@ -59,5 +59,6 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
 def test_the_methods_name_the_corrector_only_if_the_model_has_one():
     """Whatever its settings, a model that learned from one person has none."""
     section = Section("sub-01_desc-T1w", [], ["T1w"], 2, "<svg/>", [], {}, None, {}, {}, frozenset())
-    pages = [subject_page("sub-01", fake_model(corrector=one), [section]) for one in (None, "network")]
+    cards = [ModelCard.of(fake_model(corrector=one)) for one in (None, "network")]
+    pages = [subject_page("sub-01", card, [section]) for card in cards]
     assert ["A small network" in page for page in pages] == [False, True]
