@@ -1,13 +1,11 @@
 """Dice between labellings of one person from other contrasts."""
 
-from functools import cache
-
 import nibabel as nib
 import numpy as np
 
-import bids_fil
-from benchmarks.common import DATA, parser_with_model, row
-from benchmarks.score import pair_scores
+from benchmarks.common import DATA, row
+from benchmarks.results import Results, run_parts
+from benchmarks.score import Scores, pair_scores
 from bids_fil.image.grid import Volume
 from bids_fil.io.read import read_label_map
 from bids_fil.simulate.render import render
@@ -27,30 +25,25 @@ def simulated(number: int) -> list[nib.Nifti1Image]:
     ]
 
 
-def main() -> None:
-    model = parser_with_model(__doc__).parse_args().model
-
-    @cache
-    def head(subject: str, contrasts: str) -> nib.Nifti1Image:
-        return bids_fil.label([DATA.head(subject, suffix) for suffix in contrasts.split("+")], model).labels
-
+def heads(results: Results) -> None:
     row("Pair", "Overall", "Non-cortical", "Cortical")
-    for subject, other, align in (
-        ("03", "T2w", False),
-        ("01", "T2w", True),
-        ("02", "PDw", True),
-        ("01", "T1w+T2w", False),
-    ):
-        row(
-            f"sub-{subject}, T1w against {other}",
-            *pair_scores(head(subject, "T1w"), head(subject, other), align=align),
-        )
-    scores = [
-        pair_scores(bids_fil.label(t1w, model).labels, bids_fil.label(others, model).labels, align=False)
-        for t1w, *others in map(simulated, HEAD_MAPS_CHECK)
-    ]
-    row("simulated heads, T1w against T2w+PDw", *np.mean(scores, axis=0))
+    for subject, other, align in ("03", "T2w", False), ("01", "T2w", True), ("02", "PDw", True):
+        pair = (results.of_file(DATA.head(subject, suffix)).labels for suffix in ("T1w", other))
+        row(f"sub-{subject}, T1w against {other}", *pair_scores(*pair, align=align))
+    both = results.of("sub-01_joint", lambda: [DATA.head("01"), DATA.head("01", "T2w")])
+    alone = results.of_file(DATA.head("01"))
+    row("sub-01, T1w against T1w+T2w", *pair_scores(alone.labels, both.labels, align=False))
+
+
+def simulations(results: Results) -> None:
+    def scores(number: int) -> Scores:
+        t1w, *others = simulated(number)
+        first = results.of(f"head-{number}_T1w", lambda: t1w)
+        second = results.of(f"head-{number}_T2wPDw", lambda: others)
+        return pair_scores(first.labels, second.labels, align=False)
+
+    row("simulated heads, T1w against T2w+PDw", *np.mean(list(map(scores, HEAD_MAPS_CHECK)), axis=0))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, heads, simulations)
