@@ -85,9 +85,12 @@ def score(results: Results) -> None:
     pairs = []
     for subject, degrade, level in DEGRADED:
         one = DATA.validation_scan(subject)
-        result = results.of(
-            f"sub-{subject}_{degrade.__name__}{level}", partial(degrade, nib.load(one.scan), level)
-        )
+        try:
+            name = f"sub-{subject}_{degrade.__name__}{level}"
+            result = results.of(name, partial(degrade, nib.load(one.scan), level))
+        except bids_fil.InputError:
+            row(subject, f"{degrade.__name__} {level}", "", "refused")
+            continue
         manual = nib.load(one.labels)
         pairs.append((pair_scores(manual, result.labels, align=False).overall, result.quality["score"]))
         row(subject, f"{degrade.__name__} {level}", *pairs[-1])

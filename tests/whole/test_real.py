@@ -1,5 +1,7 @@
 """Real scans, against manual labels and against each other."""
 
+from functools import lru_cache
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from tests.dice import dice
 from tools.data import DataFolder
 
 WHITE = (44, 45)
+label_once = lru_cache(2)(bids_fil.label)
 
 
 # The bars are the scores of joint label fusion on the same scans.
@@ -20,7 +23,7 @@ WHITE = (44, 45)
 )
 def test_more_accurate_than_joint_label_fusion(shared_data, subject, fusion):
     root, stem = shared_data / "miccai-validation", f"sub-{subject}/ses-1/anat/sub-{subject}_ses-1"
-    result = bids_fil.label(root / f"{stem}_T1w.nii.gz")
+    result = label_once(root / f"{stem}_T1w.nii.gz")
     manual = nib.load(root / f"derivatives/manual/{stem}_dseg.nii.gz")
     assert dice(manual, result.labels, result.lookup.indices) > fusion
     assert not result.doubtful_regions
@@ -47,7 +50,7 @@ def test_t1w_and_t2w_agree_and_lesions_are_white_matter(shared_data):
 @pytest.mark.slow
 def test_a_rescan_gets_the_same_labels_and_volumes(shared_data):
     scans = sorted(shared_data.glob("miccai-validation/sub-1003/*/anat/*_T1w.nii.gz"))
-    results = [bids_fil.label(scan) for scan in scans]
+    results = [label_once(scan) for scan in scans]
     assert pair_scores(*(result.labels for result in results)).overall > 0.925
     first, second = (np.array(list(result.volumes.values())) for result in results)
     assert np.abs(np.log(second / first)).mean() < 0.02

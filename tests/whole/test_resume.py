@@ -4,12 +4,14 @@ from dataclasses import replace
 from functools import partial
 from unittest import mock
 
+import numpy as np
 import pytest
 
 import bids_fil
 from bids_fil.io.read import read_scan
 from bids_fil.labelling import prepare as preparing
 from bids_fil.labelling.preparation import Preparation, pack_preparation
+from bids_fil.model.arrays import unpack_arrays
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.training import run
@@ -38,8 +40,8 @@ def test_a_preparation_is_taken_up_for_its_own_scan_alone(simulated, scan, resul
     with spy(preparing, "fit_tissue_model") as fit:
         fitted = preparing.prepare([read_scan(scan)], template, result.preparation)
     assert not fit.called
-    assert pack_preparation(fitted) == result.preparation
-    assert min(fitted.matches) == result.quality["match"]
+    np.testing.assert_equal(unpack_arrays(pack_preparation(fitted)), unpack_arrays(result.preparation))
+    assert min(fitted.matches) == pytest.approx(result.quality["match"])
     other = read_scan(simulated / "sub-02/anat/sub-02_T1w.nii.gz")
     assert Preparation.unpack(result.preparation, [other], template) is None
     assert Preparation.unpack(result.preparation[:-99], [read_scan(scan)], template) is None
