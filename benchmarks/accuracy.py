@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bids_fil
-from benchmarks.common import DATA, parser_with_model, row, volume_ratios
-from benchmarks.score import mean_dice, scores
+from benchmarks.common import DATA, log_ratio, parser_with_model, row
+from benchmarks.score import mean_dice, scores, voxel_counts
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.image.grid import Grid
 from bids_fil.image.probabilities import LabelProbabilities
@@ -79,7 +79,7 @@ def main() -> None:
             dice = scores(truth.data, labels)
             (miccai if one in manual else ixi)[name].append(dice)
             if one in manual:
-                ratios[name].append(volume_ratios(truth.data, labels))
+                ratios[name].append(log_ratio(voxel_counts(truth.data), voxel_counts(labels)))
             if name == ALL:
                 row(
                     one.name,

@@ -5,7 +5,6 @@ import argparse
 import numpy as np
 
 import bids_fil
-from benchmarks.score import voxel_counts
 from tools.data import DataFolder
 
 DATA = DataFolder.default()
@@ -19,9 +18,9 @@ def parser_with_model(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def volume_ratios(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the log of each scored region's voxel count in ``second`` over that in ``first``."""
-    return np.log((voxel_counts(second) + 1) / (voxel_counts(first) + 1))
+def log_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the log of the second volumes over the first; finite for an empty region too."""
+    return np.log((second + 1) / (first + 1))
 
 
 def row(*cells: object) -> None:

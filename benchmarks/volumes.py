@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.atrophy import DEEP, LOSSES, Atrophy
-from benchmarks.common import DATA, row
+from benchmarks.common import DATA, log_ratio, row
 from benchmarks.results import Result, Results, run_parts
 from benchmarks.score import CORTICAL, REGIONS, array, mean_dice, pair_scores, voxel_counts
 from benchmarks.storage import FRAMING, STORAGE, turned
@@ -26,10 +26,6 @@ AGES = {"young": (1003, 1004, 1019, 1101, 1107), "old": (1113, 1119, 1125)}  # 1
 SHRUNK = (1003, 1019, 1119, 1125)
 UNRELIABLE_RESCAN = 0.05  # a region's mean difference between rescans
 UNRELIABLE_BIAS = np.log(1.5)  # its mean absolute log ratio to the manual volume
-
-
-def log_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.log((second + 1) / (first + 1))
 
 
 def totals(result: Result) -> np.ndarray:

@@ -5,11 +5,9 @@ from __future__ import annotations
 import logging
 from pathlib import Path
 
-import numpy as np
-
 from bids_fil.app.names import Files
 from bids_fil.app.outputs.records import Finished, LabelMapId, Sidecar, read_outcome
-from bids_fil.app.outputs.regions import counted_volumes, read_regions, regions_text
+from bids_fil.app.outputs.regions import count_voxels, counted_volumes, read_regions, regions_text
 from bids_fil.app.outputs.source import read_labelled_scan
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Volume
@@ -79,8 +77,7 @@ def _changed_map(files: Files, sidecar: Sidecar | None) -> Scan | None:
         for index, volume in counted.items()
         if (count := round(volume / labels.grid.voxel_volume))
     }
-    values, counts = np.unique(labels.volume.data[labels.volume.data != 0], return_counts=True)
-    return None if voxels == dict(zip(values.tolist(), counts.tolist(), strict=True)) else labels
+    return None if voxels == count_voxels(labels.volume) else labels
 
 
 def _scan_or(stand_in: Scan, sidecar: Sidecar, bids_dir: Path) -> Volume:

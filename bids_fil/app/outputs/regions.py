@@ -16,9 +16,14 @@ from bids_fil.model.lookup import LookupTable, Region
 _COLUMNS = ("index", "name", "volume_mm3", "counted_mm3", "quality_score", "lesion_mm3")
 
 
-def counted_volumes(label_map: Volume, lookup: LookupTable) -> dict[int, float]:
+def count_voxels(label_map: Volume) -> dict[int, int]:
+    """Return the number of voxels of each region that the map holds."""
     values, numbers = np.unique(label_map.data[label_map.data != 0], return_counts=True)
-    counts = dict(zip(values.tolist(), numbers.tolist(), strict=True))
+    return dict(zip(values.tolist(), numbers.tolist(), strict=True))
+
+
+def counted_volumes(label_map: Volume, lookup: LookupTable) -> dict[int, float]:
+    counts = count_voxels(label_map)
     return {index: counts.get(index, 0) * label_map.grid.voxel_volume for index in lookup.indices}
 
 
