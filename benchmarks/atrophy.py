@@ -19,6 +19,9 @@ LOSSES: dict[str, tuple[Collection[int], float]] = {
 }
 DEEP = ("hippocampus", "amygdala", "caudate", "putamen", "thalamus")
 _MARGIN = 32  # voxels between the periodic copies that the Fourier transform assumes
+_REACH = 8  # voxels; further than any structure moves
+Box = tuple[slice, ...]
+_WHOLE = (slice(None),) * 3
 _EDGE = 0.5  # voxels over which the loss fades at a structure's border
 _OFFSET = 0.25  # voxels; on the grid itself, unmoved voxels would escape the blur of interpolation
 
@@ -34,20 +37,37 @@ class Atrophy:
             loss[self._masks[name]] = share
         self._displacement = displacement_with_divergence(loss)
 
-    def at(self, stage: float) -> tuple[nib.Nifti1Image, dict[str, float]]:
-        """Return the scan after ``stage`` times the losses, and each structure's true volume in voxels.
+    def scan(self, stage: float) -> nib.Nifti1Image:
+        """Return the scan after ``stage`` times the losses.
 
         Stages of -0.5 and 0.5 make a pair in which neither scan is warped more than the other.
         """
         data = self._scan.get_fdata(dtype=np.float32)
-        sources = np.indices(data.shape, np.float32) + _OFFSET + stage * self._displacement
+        brain = self._pull((data > 0).view(np.uint8), stage) > 0.5
+        return nib.Nifti1Image(
+            np.where(brain, np.maximum(self._pull(data, stage, 3), 0), 0), self._scan.affine
+        )
 
-        def pull(image: np.ndarray, order: int = 1) -> np.ndarray:
-            return ndimage.map_coordinates(image, sources, np.float32, order)
+    def volumes(self, stage: float) -> np.ndarray:
+        """Return each structure's true volume then, in voxels."""
+        boxes = {name: _box_around(mask) for name, mask in self._masks.items()}
+        return np.array(
+            [self._pull(m.view(np.uint8), stage, box=boxes[n]).sum() for n, m in self._masks.items()]
+        )
 
-        brain = pull((data > 0).view(np.uint8)) > 0.5
-        scan = nib.Nifti1Image(np.where(brain, np.maximum(pull(data, 3), 0), 0), self._scan.affine)
-        return scan, {name: float(pull(mask.view(np.uint8)).sum()) for name, mask in self._masks.items()}
+    def _pull(self, image: np.ndarray, stage: float, order: int = 1, box: Box = _WHOLE) -> np.ndarray:
+        voxels = np.meshgrid(
+            *(np.arange(n, dtype=np.float32)[part] for n, part in zip(image.shape, box, strict=True)),
+            indexing="ij",
+        )
+        return ndimage.map_coordinates(
+            image, voxels + (_OFFSET + stage * self._displacement[:, *box]), np.float32, order
+        )
+
+
+def _box_around(mask: np.ndarray) -> Box:
+    (tight,) = ndimage.find_objects(mask.view(np.uint8)) or [(slice(0, 0),) * 3]
+    return tuple(slice(max(part.start - _REACH, 0), part.stop + _REACH) for part in tight)
 
 
 def displacement_with_divergence(divergence: np.ndarray) -> np.ndarray:

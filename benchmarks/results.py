@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import json
 import tempfile
 from collections.abc import Callable, Collection
@@ -16,6 +15,9 @@ import numpy as np
 import bids_fil
 from benchmarks.common import parser_with_model
 from benchmarks.score import REGIONS, array, voxel_counts
+from bids_fil.labelling.result import Labelling
+from bids_fil.model.atlases import load_atlas
+from bids_fil.model.model import Model
 
 
 @dataclass(frozen=True)
@@ -33,26 +35,37 @@ class Result:
 
 
 class Results:
-    def __init__(self, args: argparse.Namespace) -> None:
-        self._model = args.model or bids_fil.load_model()
-        self._temporary = tempfile.TemporaryDirectory()
-        self._folder = args.keep or Path(self._temporary.name)
-        self._folder.mkdir(parents=True, exist_ok=True)
+    def __init__(self, model: Model, folder: Path) -> None:
+        self._model, self.folder = model, folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def of_atlas(self, name: str) -> Results:
+        return Results(load_atlas(name), self.folder / name)
 
     def of(self, name: str, scan: Callable[[], Any], lesion_mask: Any = None) -> Result:
         """Return the labelling called ``name``. ``scan`` is called only if there is none yet."""
-        labels, record = self._folder / f"{name}.nii.gz", self._folder / f"{name}.json"
-        if not record.exists():
-            result = bids_fil.label(scan(), self._model, lesion_mask=lesion_mask)
-            result.labels.to_filename(labels)
-            record.write_text(
-                json.dumps(
-                    {"volumes": result.volumes, "quality": result.quality, "warnings": result.warnings}
-                )
-            )
-        stored = json.loads(record.read_text())
+        if not (self.folder / f"{name}.json").exists():
+            self._keep(name, bids_fil.label(scan(), self._model, lesion_mask=lesion_mask))
+        return self._kept(name)
+
+    def of_series(self, name: str, scans: Callable[[], Any]) -> list[Result]:
+        """The same for two sessions that are labelled together."""
+        if not (self.folder / f"{name}_2.json").exists():
+            for session, result in enumerate(bids_fil.label_series(scans(), self._model), 1):
+                self._keep(f"{name}_{session}", result)
+        return [self._kept(f"{name}_{session}") for session in (1, 2)]
+
+    def _keep(self, name: str, result: Labelling) -> None:
+        result.labels.to_filename(self.folder / f"{name}.nii.gz")
+        record = {"volumes": result.volumes, "quality": result.quality, "warnings": result.warnings}
+        (self.folder / f"{name}.json").write_text(json.dumps(record))
+
+    def _kept(self, name: str) -> Result:
+        stored = json.loads((self.folder / f"{name}.json").read_text())
         volumes = {region.index: stored["volumes"][region.name] for region in self._model.lookup.regions}
-        return Result(nib.load(labels), volumes, stored["quality"], stored["warnings"])
+        return Result(
+            nib.load(self.folder / f"{name}.nii.gz"), volumes, stored["quality"], stored["warnings"]
+        )
 
     def of_file(self, path: Path) -> Result:
         return self.of(path.name.removesuffix(".nii.gz"), lambda: path)
@@ -70,7 +83,8 @@ def run_parts(description: str | None, *parts: Callable[[Results], None]) -> Non
         help="keep the labellings here; empty it when code or model change",
     )
     args = parser.parse_args()
-    results = Results(args)
-    for name in args.only:
-        by_name[name](results)
-        print()
+    with tempfile.TemporaryDirectory() as temporary:
+        results = Results(args.model or load_atlas(), args.keep or Path(temporary))
+        for name in args.only:
+            by_name[name](results)
+            print()

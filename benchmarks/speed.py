@@ -56,7 +56,7 @@ def stages() -> None:
         marks.clear()
         label_scans(
             [scan],
-            model,
+            [model],
             refinements=DEFAULT_REFINEMENTS,
             progress=lambda s, _: marks.append((s, time.perf_counter())),
         )

@@ -1,7 +1,7 @@
 """Whether volumes keep still when nothing changed, move when the brain does, and match the manual ones."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -83,12 +83,12 @@ def recovered(results: Results, subject: int) -> np.ndarray:
     """Return the part of each structure's true change that is measured."""
     path = DATA.validation_scan(subject).scan
     # The product's own labels say where the structures are, so that following the anatomy recovers it all.
-    at = cache(Atrophy(nib.load(path), array(results.of_file(path).labels)).at)
+    atrophy = Atrophy(nib.load(path), array(results.of_file(path).labels))
     changes = np.zeros((2, len(LOSSES)))
     for stage in -0.5, 0.5:
-        result = results.of(f"sub-{subject}_atrophy{stage:+}", lambda stage=stage: at(stage)[0])
+        result = results.of(f"sub-{subject}_atrophy{stage:+}", partial(atrophy.scan, stage))
         measured = [result.volumes(regions).sum() for regions, _ in LOSSES.values()]
-        changes += stage * np.log([measured, list(at(stage)[1].values())])
+        changes += stage * np.log([measured, atrophy.volumes(stage)])
     return changes[0] / changes[1]
 
 

@@ -9,9 +9,9 @@ from bids_fil.errors import InputError
 from bids_fil.version import __version__
 
 if TYPE_CHECKING:
-    from bids_fil.api import label, load_model, train
+    from bids_fil.api import label, label_series, load_model, train
 
-__all__ = ["InputError", "__version__", "label", "load_model", "train"]
+__all__ = ["InputError", "__version__", "label", "label_series", "load_model", "train"]
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ Environment variables make a run misbehave at a known point:
 FAKE_KILL_AT_WRITE  the process kills itself just before it puts that many files in place
 FAKE_HANG           labelling a scan whose name holds this text never ends
 FAKE_CRASH          labelling a scan whose name holds this text kills its process
-FAKE_SIDE_BY_SIDE   the run takes the machine to have eight cores
+FAKE_SIDE_BY_SIDE   the run takes the machine to have two cores
 """
 
 import itertools
@@ -18,25 +18,29 @@ from pathlib import Path
 from bids_fil.app.participant import labeller
 from bids_fil.app.participant import run as participant
 from bids_fil.cli import main
-from tests.fakes import fake_labelling, fake_model
+from tests.fakes import fake_labellings, fake_model, fake_series
 
 MEMORY = 2**28  # what each fake job claims to need
 
 
-def install(set_attribute):
+def install(set_attribute, load_atlas=lambda name: fake_model()):
     """Put the fakes in place with ``setattr`` or ``monkeypatch.setattr``."""
     set_attribute(labeller, "load_model", lambda directory: fake_model())
-    set_attribute(labeller, "label_scans", fake_labelling)
+    set_attribute(labeller, "load_atlas", load_atlas)
+    set_attribute(labeller, "label_scans", fake_labellings)
+    set_attribute(labeller, "label_series", fake_series)
     set_attribute(labeller, "memory_needed", lambda grids: MEMORY)
+    if "FAKE_SIDE_BY_SIDE" not in os.environ:  # a worker of this process would not have the fakes
+        set_attribute(participant, "side_by_side", lambda *limits: 1)
 
 
-def _misbehave(scans, model, *, progress, **settings):
+def _misbehave(scans, models, *, progress, **settings):
     if os.environ.get("FAKE_CRASH", "/") in scans[0].name:
         os.kill(os.getpid(), signal.SIGKILL)
     while os.environ.get("FAKE_HANG", "/") in scans[0].name:
         progress(f"Hanging in process {os.getpid()}", 0.5)
         time.sleep(0.2)
-    return fake_labelling(scans, model, progress=progress, **settings)
+    return fake_labellings(scans, models, progress=progress, **settings)
 
 
 def _kill_at_write(fatal):
@@ -56,6 +60,6 @@ if __name__ in ("__main__", "__mp_main__"):  # the latter in a worker process
     if "FAKE_KILL_AT_WRITE" in os.environ:
         _kill_at_write(int(os.environ["FAKE_KILL_AT_WRITE"]))
     if "FAKE_SIDE_BY_SIDE" in os.environ:
-        participant.usable_cores = lambda requested: 8
+        participant.usable_cores = lambda requested: 2
 if __name__ == "__main__":
     sys.exit(main())

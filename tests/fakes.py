@@ -16,6 +16,7 @@ from bids_fil.errors import InputError
 from bids_fil.image.grid import Volume, transform_points
 from bids_fil.labelling.quality import MEASURES
 from bids_fil.labelling.result import TISSUES, Labelling
+from bids_fil.longitudinal.series import Labelled, Refused
 from bids_fil.model.lookup import LookupTable, Region
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.progress import silent
@@ -44,6 +45,8 @@ class FakeModel:
     description: str = "Two nested spheres"
     training_digests: frozenset = frozenset()
     corrector: str | None = None
+    base: object = None
+    bundled: bool = False
 
     @property
     def label_model(self):
@@ -86,11 +89,43 @@ def write_dataset(root, *files):
     return root
 
 
+def fake_atlas(name):
+    """Stands in for ``load_atlas``. The add-on knows the shells alone, under other numbers."""
+    if name != "dkt":
+        return _BASE
+    regions = [
+        Region(index=1002, name="ctx-lh-shell", color="#ee7733", mirror=2002),
+        Region(index=2002, name="ctx-rh-shell", color="#009988", mirror=1002),
+    ]
+    return fake_model(
+        name=name, lookup=LookupTable(regions=regions), fingerprint="add", base=_BASE, bundled=True
+    )
+
+
+_BASE = fake_model(name="neuromorphometrics", bundled=True)
+
+
+def fake_labellings(scans, models, **settings):
+    """Stands in for ``label_scans``."""
+    return [fake_labelling(scans, model, **settings) for model in models]
+
+
+def fake_series(sessions, models, work_dir, *, finished=(), **settings):
+    """Stands in for ``label_series``."""
+    for number, read in enumerate(sessions):
+        try:
+            labellings = fake_labellings(scans := read(), models, **settings)
+        except InputError as error:
+            yield Refused(number, error)
+        else:
+            if number not in finished:
+                yield Labelled(number, scans, labellings)
+
+
 def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progress=silent):
-    """Stands in for ``labelling.label.label_scans``."""
     model, scan = model or fake_model(), scans[0]
     progress("Classifying", 0.0)
-    position = np.clip(np.nan_to_num(scan.volume.data) // 100, 0, len(model.lookup.regions)).astype(int)
+    position = np.clip(np.nan_to_num(scan.volume.data) // 100, 0, 4).astype(int)
     if not position.any():
         raise InputError(f"{scan.name}: does not look like a head.")
     progress("Decoding", 0.5)
@@ -100,6 +135,7 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         name: float(part.sum()) / 255 * scan.grid.voxel_volume
         for name, part in zip(TISSUES, tissue, strict=True)
     }
+    brain, position = position > 0, (position - 2).clip(0) if model.base else position
     coarse = scan.grid.with_spacing(8.0)
     return Labelling(
         scan=scan,
@@ -113,7 +149,7 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         tissue=tissue,
         tissue_map=tissue_map,
         template_map=tissue_map,
-        brain_mask=position > 0,
+        brain_mask=brain,
         tissue_volumes=volumes,
         intracranial_volume=1.2 * sum(volumes.values()),
         stripped=False,

@@ -1,17 +1,18 @@
-"""Rebuild the bundled template and model from the data folder. An interrupted build resumes."""
+"""Rebuild the bundled template and models from the data folder. An interrupted build resumes."""
 
 import argparse
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from bids_fil.app.outputs.source import LabelledScan
 from bids_fil.image.grid import Array
 from bids_fil.io.read import read_label_map
-from bids_fil.model.lookup import read_lookup
+from bids_fil.model.lookup_files import read_lookup
 from bids_fil.model.model import Model
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.model.storage import BUNDLED, load_model
@@ -34,6 +35,19 @@ DESCRIPTION = (
     "(http://Neuromorphometrics.com/) under academic subscription. The tissue template was made from "
     "SynthSeg's head maps (Billot et al.) and the IXI dataset (https://brain-development.org/ixi-dataset/)."
 )
+DKT_LICENSE = (
+    "CC-BY-NC-SA-3.0 (labels), CC-BY-NC-4.0 (encoder, context) and CC-BY-SA-3.0 (template): "
+    "for non-commercial use only"
+)
+DKT_DESCRIPTION = (
+    "The 62 cortical regions of the Desikan-Killiany-Tourville protocol, learned from 15 scans of Mindboggle-101: "
+    "Klein and Tourville (2012), 101 labeled brain images and a consistent human cortical labeling protocol, "
+    "doi:10.3389/fnins.2012.00171. The scans originate from the OASIS project. Its encoder and tissue network are "
+    "those of the neuromorphometrics model, whose labels were provided by Neuromorphometrics, Inc. "
+    "(http://Neuromorphometrics.com/) under academic subscription."
+)
+# Here the corrector also thins the tissue network's cortex to the protocol's, which a lower weight half undoes.
+DKT_SETTINGS = TrainingSettings(base_encoder=True, corrector_weight=1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +75,7 @@ def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template
     """Make a template unless one is given, train its tissue network, and train the labels around both."""
     with threadpool_limits(1, "blas"):
         template = template or build_template(data, work, recipe)
-        workspace = Workspace(work / "miccai", training_examples(data, recipe.miccai), template)
+        workspace = Workspace(work / "miccai", examples_of(map(data.training_scan, recipe.miccai)), template)
         template = replace(template, network=build_network(workspace, recipe.network_steps))
     return train_model(
         workspace.examples,
@@ -72,6 +86,21 @@ def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template
         work_dir=workspace.root,
         license=LICENSE,
         description=DESCRIPTION,
+        progress=progress,
+    )
+
+
+def build_dkt(data: DataFolder, work: Path, base: Model) -> Model:
+    return train_model(
+        examples_of(map(data.dkt_scan, MICCAI_TRAIN)),
+        read_lookup(data.dkt_lookup_table),
+        DKT_SETTINGS,
+        name="dkt",
+        template=base.template,
+        base=base.label_model,
+        work_dir=work / "dkt",
+        license=DKT_LICENSE,
+        description=DKT_DESCRIPTION,
         progress=progress,
     )
 
@@ -89,9 +118,8 @@ def build_template(data: DataFolder, work: Path, recipe: Recipe) -> Template:
 def build_network(workspace: Workspace, steps: int) -> Network:
     def anatomy(n: int) -> Anatomy:
         announce("taking the anatomies apart")
-        fitted, labels = workspace.fitted(n), workspace.examples[n].labels
-        assert labels is not None
-        return Anatomy.of(fitted, read_label_map(labels, like=fitted.scans[0]).volume)
+        fitted = workspace.fitted(n)
+        return Anatomy.of(fitted, workspace.examples[n].read_label_map(fitted.scans[0]).volume)
 
     def compute() -> dict[str, Array]:
         anatomies = [anatomy(n) for n in range(len(workspace.examples))]
@@ -101,19 +129,23 @@ def build_network(workspace: Workspace, steps: int) -> Network:
     return network_from(checkpointed(workspace.folder / "network", compute))
 
 
-def training_examples(data: DataFolder, subjects: Sequence[int] = MICCAI_TRAIN) -> list[Example]:
-    return [Example(one.name, one.name, (one.scan,), one.labels) for one in map(data.training_scan, subjects)]
+def examples_of(scans: Iterable[LabelledScan]) -> list[Example]:
+    return [Example(one.name, one.name, (one.scan,), one.labels) for one in scans]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds head-maps, ixi-2mm and miccai-train; see docs/data.md")
+    parser.add_argument("data", type=Path, help="the folder of real scans; see docs/data.md")
     parser.add_argument("work", type=Path, help="for intermediate results; empty it after changing the code")
     parser.add_argument("--out", type=Path, default=BUNDLED)
     parser.add_argument("--template", type=load_model, metavar="MODEL", help="keep this model's template")
+    parser.add_argument("--only-dkt", action="store_true", help="keep the model in --out, and add dkt to it")
     args = parser.parse_args()
-    kept = Template(args.template.template.data) if args.template else None
-    build_model(DataFolder(args.data), args.work, Recipe(), kept).save(args.out)
+    data, kept = DataFolder(args.data), Template(args.template.template.data) if args.template else None
+    if not args.only_dkt:
+        build_model(data, args.work, Recipe(), kept).save(args.out)
+    base = load_model(args.out)
+    build_dkt(data, args.work, base).save_add_on(args.out / "dkt", base)
     announce(f"wrote {args.out}")
 
 

@@ -51,6 +51,14 @@ class DataFolder:
     def lookup_table(self) -> Path:
         return self.root / "miccai-train/derivatives/manual/dseg.tsv"
 
+    @property
+    def dkt_lookup_table(self) -> Path:
+        return self.root / "mindboggle/derivatives/manual/dseg.tsv"
+
+    def dkt_scan(self, subject: int) -> LabelledScan:
+        """Mindboggle has the people of `MICCAI_TRAIN` and `MICCAI_RESCANNED`, on other grids."""
+        return self._labelled("mindboggle", "manual", f"sub-{subject}")
+
     def training_scan(self, subject: int) -> LabelledScan:
         return self._labelled("miccai-train", "manual", f"sub-{subject}")
 
@@ -83,10 +91,12 @@ class DataFolder:
         labelled = [
             *map(self.training_scan, MICCAI_TRAIN),
             *self.validation_scans(),
+            *map(self.dkt_scan, MICCAI_TRAIN + MICCAI_RESCANNED),
             *map(self.ixi_scan, IXI_CHECK),
         ]
         return [
             self.lookup_table,
+            self.dkt_lookup_table,
             *(self.root / dataset / "dataset_description.json" for dataset in ("miccai-train", "heads")),
             *(path for one in labelled for path in (one.scan, one.labels)),
             *(self.ixi_scan(subject).scan for subject in IXI_TRAIN),

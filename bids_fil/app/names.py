@@ -6,10 +6,15 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_fil.app.options import CONTRASTS
+
 # The entities that a labelling takes over from its scan, in the order that BIDS prescribes.
-ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "run", "echo", "part", "space", "chunk")
+ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "run", "echo", "part", "space", "chunk", "res")
 NUMBERED = ("run", "echo", "chunk")  # their values are numbers, so run-01 is run-1
 LABEL = re.compile(r"[a-zA-Z0-9+]+")  # an entity's value
+# Spaces in which a head has its own size. Any other is taken for a template's.
+NATIVE_SPACES = ("orig", "native", "individual", "anat", *CONTRASTS)
+RIGID_SPACES = (*NATIVE_SPACES, "scanner", "fsnative", "ACPC", "boldref", "func", "dwi")
 
 Entities = tuple[tuple[str, str], ...]  # (key, value) pairs in the order of ENTITIES
 
@@ -24,6 +29,7 @@ class Name:
 
     entities: Entities
     contrasts: tuple[str, ...]
+    longitudinal: bool = False
 
     def __str__(self) -> str:
         return f"{self.prefix}_desc-{self.desc}"
@@ -42,7 +48,29 @@ class Name:
 
     @property
     def desc(self) -> str:
-        return "".join(self.contrasts)
+        return self.kind.replace("+", "")
+
+    @property
+    def kind(self) -> str:
+        """What labellings must share to be compared, as in T2w+PDw or T1wLong."""
+        return "+".join(self.contrasts) + "Long" * self.longitudinal
+
+    @property
+    def template_space(self) -> str | None:
+        space = dict(self.entities).get("space")
+        return None if space in RIGID_SPACES else space
+
+    @property
+    def series(self) -> tuple[str | None, ...]:
+        """What the labellings that are made together have in common."""
+        return self.subject, self.kind, self.template_space, dict(self.entities).get("chunk")
+
+    @property
+    def natural_order(self) -> list[tuple[str, str]]:
+        """Sorts ses-2 before ses-10."""
+        return [
+            (key, re.sub("[0-9]+", lambda digits: digits[0].zfill(20), value)) for key, value in self.entities
+        ]
 
 
 @dataclass(frozen=True)
@@ -52,6 +80,7 @@ class Files:
     root: Path
     name: Name
     atlas: str
+    base: str | None = None  # of an add-on, with which it shares all files but those that name the atlas
 
     @property
     def folder(self) -> Path:
@@ -91,11 +120,15 @@ class Files:
     @property
     def image_to_template(self) -> Path:
         """The warp that resamples the scan onto the template."""
-        return self._anat(f"from-{self.name.contrasts[0]}_to-{self.atlas}_mode-image", "xfm.nii.gz")
+        return self._anat(
+            f"from-{self.name.contrasts[0]}_to-{self.base or self.atlas}_mode-image", "xfm.nii.gz"
+        )
 
     @property
     def image_from_template(self) -> Path:
-        return self._anat(f"from-{self.atlas}_to-{self.name.contrasts[0]}_mode-image", "xfm.nii.gz")
+        return self._anat(
+            f"from-{self.base or self.atlas}_to-{self.name.contrasts[0]}_mode-image", "xfm.nii.gz"
+        )
 
     @property
     def preparation(self) -> Path:
@@ -104,17 +137,31 @@ class Files:
 
     @property
     def figure(self) -> Path:
-        return self._beside("figures", "dseg.svg")
+        of_base = self._beside("figures", "dseg.svg")
+        return of_base.with_name(self._anat(f"atlas-{self.atlas}", "dseg.svg").name) if self.base else of_base
 
     @property
     def failure(self) -> Path:
         return self._beside("log", "failure.json")
 
     def _anat(self, kind: str, ending: str, variant: str = "") -> Path:
-        return self.folder / f"{self.name.prefix}_{kind}_desc-{self.name.desc}{variant}_{ending}"
+        prefix, res, value = self.name.prefix.partition("_res-")
+        # BIDS puts res- after atlas- and seg-, and before label-.
+        middle = f"_{kind}{res}{value}" if kind.startswith(("atlas", "seg")) else f"{res}{value}_{kind}"
+        return self.folder / f"{prefix}{middle}_desc-{self.name.desc}{variant}_{ending}"
 
     def _beside(self, folder: str, ending: str) -> Path:
         return self.root / f"sub-{self.name.subject}" / folder / f"{self.name}_{ending}"
+
+
+def entities_in(file_name: str) -> dict[str, str]:
+    """Return the entities in a file's name.
+
+    >>> entities_in("sub-01_desc-manual_dseg.nii.gz")
+    {'sub': '01', 'desc': 'manual'}
+    """
+    pairs = (part.partition("-") for part in file_name.split("_")[:-1])
+    return {key: value for key, _, value in pairs if value}
 
 
 def subject_report(root: Path, subject: str) -> Path:

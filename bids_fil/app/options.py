@@ -6,14 +6,27 @@ from typing import Any, Literal, get_args
 
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
 
-LEVELS = ("participant", "group")
+# By all their names: the BIDS execution specification has its own.
+LEVELS = {"participant": "participant", "group": "group", "subject": "participant", "dataset": "group"}
+MOUNTED_VARIABLE = "BIDS_FIL_OUTPUT_IS_MOUNTED"  # if set, an output on the root file system is refused
 Extra = Literal["confidence", "corrected", "transforms"]
 EXTRAS: tuple[Extra, ...] = get_args(Extra)
 CONTRASTS = ("T1w", "UNIT1", "T2w", "PDw", "FLAIR")
+# The other anatomical suffixes of BIDS. They are labelled only if asked for, and have not been validated.
+OTHER_CONTRASTS = (
+    *("T2starw", "inplaneT1", "inplaneT2", "angio", "T2star", "FLASH"),
+    *("T1map", "T2map", "T2starmap", "R1map", "R2map", "R2starmap", "PDmap", "MTRmap", "MTsat", "T1rho"),
+    *("MWFmap", "MTVmap", "Chimap", "S0map", "M0map"),
+    *("MEGRE", "MESE", "VFA", "IRT1", "MP2RAGE", "MPM", "MTS", "MTR"),
+)
 # The contrast of each volume, by suffix. Where two files give the same scan, the earlier suffix wins.
-SUFFIXES = {**{contrast: (contrast,) for contrast in CONTRASTS}, "PD": ("PDw",), "PDT2": ("PDw", "T2w")}
+SUFFIXES = {
+    **{contrast: (contrast,) for contrast in CONTRASTS + OTHER_CONTRASTS},
+    "PD": ("PDw",),
+    "PDT2": ("PDw", "T2w"),
+}
 
-ContrastSet = tuple[str, ...]  # of CONTRASTS; the labelling lies on the grid of the first
+ContrastSet = tuple[str, ...]  # the labelling lies on the grid of the first
 
 
 @dataclass(frozen=True)
@@ -31,12 +44,15 @@ class Options:
     shard: tuple[int, int] | None = None  # (I, N), counted from 1
     skip_validation: bool = False
 
-    model: Path | None = None  # None: the bundled one
+    atlases: tuple[str, ...] = ()  # of the bundled ones; empty: the default one, or all that a folder has
+    model: Path | None = None  # in their place
+    longitudinal: bool = False
     refinements: int = DEFAULT_REFINEMENTS
     save: frozenset[Extra] = frozenset()
     overwrite: bool = False
 
     reference: Path | None = None
+    group_by: tuple[str, ...] = ()
     train: str | None = None
     folds: int | None = None
     preset: str = "default"

@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.options import Options
-from bids_fil.cli.parser import SETTING_PREFIX, build_parser
+from bids_fil.cli.descriptor import descriptor_text
+from bids_fil.cli.parser import SETTING_PREFIX, DescriptorWanted, build_parser
+from bids_fil.model.settings import ATLASES
 
 
 def parse_options(args: Sequence[str] | None) -> Options:
     parser = build_parser()
-    given = {key: value for key, value in vars(parser.parse_args(args)).items() if value is not None}
+    try:
+        given = {key: value for key, value in vars(parser.parse_args(args)).items() if value is not None}
+    except DescriptorWanted as wanted:
+        print(descriptor_text(*wanted.args))
+        parser.exit()
     settings = [key for key in given if key.startswith(SETTING_PREFIX)]
     given["setting_overrides"] = {key.removeprefix(SETTING_PREFIX): given.pop(key) for key in settings}
     given["verbosity"] = given.pop("verbose", 0) - given.pop("quiet", 0)
     given["save"] = frozenset(given.get("save", ()))
-    for key in ("participants", "sessions", "contrasts"):
+    for key in ("participants", "sessions"):
+        given[key] = itertools.chain.from_iterable(given.get(key, ()))
+    given["atlases"] = [name for name in ATLASES if name in given.get("atlases", ())]
+    for key in ("participants", "sessions", "contrasts", "atlases", "group_by"):
         given[key] = tuple(dict.fromkeys(given.get(key, ())))
     for key in ("bids_dir", "output_dir"):
         given[key] = Path(os.path.realpath(given[key]))  # unlike Path.resolve, it bears a loop of links
@@ -34,6 +44,8 @@ def _conflict(options: Options) -> str | None:
     tunes = options.settings_file or options.setting_overrides or options.preset != Options.preset
     if options.level == "participant" and (options.reference or trains or tunes):
         return "--reference, --train, --folds and the training settings belong to the group level"
+    if options.level == "participant" and options.atlases and options.model:
+        return "--model takes the place of the bundled atlases: give it or --atlas, each into its own folder"
     if options.level == "group" and options.shard:
         return "--shard belongs to the participant level: the group level runs once, after all shards"
     if trains and not options.reference:

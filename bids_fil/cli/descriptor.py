@@ -1,4 +1,4 @@
-"""The Boutiques descriptor. Refresh it with ``python -m bids_fil.cli.descriptor > descriptor.json``."""
+"""The Boutiques descriptor. Refresh it with ``bids-fil --bids-exec-spec > descriptor.json``."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from bids_fil.app.exits import MEANINGS
+from bids_fil.app.options import MOUNTED_VARIABLE
 from bids_fil.cli import values
-from bids_fil.cli.parser import DESCRIPTION, build_parser
+from bids_fil.cli.parser import DESCRIPTION, AskForDescriptor, build_parser
 from bids_fil.version import __version__
 
 # The ids that the BIDS execution specification reserves. The others are the flags in CamelCase.
@@ -27,11 +28,16 @@ _OUTPUTS: list[tuple[str, str, str, dict[str, bool]]] = [
     ("GroupTables", "Volumes, quality, accuracy and replicability", "/group/*.tsv", {"list": True}),
     ("Models", "Trained models", "/models", {}),
 ]
+_SPECIFICATION = "0.1.0.dev"  # as its changelog has it: it has had no release
+
+
+def descriptor_text(image: str | None = None) -> str:
+    return json.dumps(build_descriptor() | (_in_container(image) if image else {}), indent=2)
 
 
 def build_descriptor() -> dict[str, Any]:
     actions = sorted(build_parser()._actions, key=lambda action: bool(action.option_strings))
-    inputs = [list(_inputs(action)) for action in actions]
+    inputs = [list(_inputs(action)) for action in actions if not isinstance(action, AskForDescriptor)]
     flat = [one for of_action in inputs for one in of_action]
     return {
         "name": "bids-fil",
@@ -48,6 +54,20 @@ def build_descriptor() -> dict[str, Any]:
         "error-codes": [{"code": int(code), "description": meaning} for code, meaning in MEANINGS.items()],
         "suggested-resources": {"cpu-cores": 4, "ram": 8, "walltime-estimate": 3600},
         "tags": {"application-type": "bids", "domain": ["neuroinformatics", "mri"]},
+        "custom": {
+            "BIDSAppSpecVersion": _SPECIFICATION,
+            "cbrain:readonly-input-files": True,
+            # They lie in the first output, and CBRAIN would save each of them again.
+            "cbrain:ignore_outputs": [key for key, _, path, _ in _OUTPUTS if path],
+        },
+    }
+
+
+def _in_container(image: str) -> dict[str, Any]:
+    kind = "singularity" if image.endswith((".sif", ".simg")) else "docker"
+    return {
+        "container-image": {"type": kind, "image": image.removeprefix("docker://")},
+        "environment-variables": [{"name": MOUNTED_VARIABLE, "value": "1"}],
     }
 
 
@@ -95,7 +115,3 @@ def _type(action: argparse.Action) -> dict[str, Any]:
 def _either(on: dict[str, Any], off: dict[str, Any]) -> dict[str, Any]:
     members = [on["id"], off["id"]]
     return {"id": f"{on['id']}Switch", "name": on["name"], "members": members, "mutually-exclusive": True}
-
-
-if __name__ == "__main__":
-    print(json.dumps(build_descriptor(), indent=2))

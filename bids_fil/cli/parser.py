@@ -10,7 +10,7 @@ from pydantic import Field
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.options import CONTRASTS, EXTRAS, LEVELS
 from bids_fil.cli import values
-from bids_fil.model.settings import DEFAULT_REFINEMENTS, PRESETS, TrainingSettings
+from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS, DEFAULT_REFINEMENTS, PRESETS, TrainingSettings
 from bids_fil.version import __version__
 
 DESCRIPTION = "Label brain regions in MRI scans of any contrast by Factorisation-based Image Labelling."
@@ -20,6 +20,15 @@ SETTING_PREFIX = "setting_"  # keeps the destinations of the training settings a
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise RunError(ExitCode.USAGE, f"{message}\nSee {self.prog} --help.")
+
+
+class DescriptorWanted(Exception):
+    """Ends parsing at once, as ``--help`` does. Its argument is a container image, or None."""
+
+
+class AskForDescriptor(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, image: Any, flag: Any = None) -> NoReturn:
+        raise DescriptorWanted(image)
 
 
 def build_parser() -> Parser:
@@ -36,10 +45,19 @@ def build_parser() -> Parser:
     add(
         "level",
         type=values.level,
-        choices=LEVELS,
-        help="participant labels the scans; group then writes tables and a report, or trains a model",
+        choices=tuple(LEVELS),
+        help="participant (or subject) labels the scans; group (or dataset) then writes tables and a report, "
+        "or trains a model",
     )
     add("--version", action="version", version=f"%(prog)s {__version__}", help="show the version and exit")
+    add(
+        "--bids-exec-spec",
+        action=AskForDescriptor,
+        nargs="?",
+        type=values.container_image,
+        metavar="IMAGE",
+        help="print the Boutiques descriptor and exit; with a Docker tag or a .sif file, one that runs in it",
+    )
     add("-v", "--verbose", action="count", help="show details; twice, also where an error arose")
     add("-q", "--quiet", action="store_true", default=None, help="show only warnings and errors")
     _add_selection(parser.add_argument_group("choosing scans").add_argument)
@@ -55,10 +73,11 @@ def _add_selection(add: Any) -> None:
     add(
         "--participant-label",
         "--participant_label",
+        "--subject-label",
         dest="participants",
         metavar="LABEL",
-        type=values.subject_label,
-        help="only these subjects, with or without sub-",
+        type=values.subject_labels,
+        help="only these subjects, with or without sub-; or a file that lists them",
         **many,
     )
     add(
@@ -66,8 +85,8 @@ def _add_selection(add: Any) -> None:
         "--session_label",
         dest="sessions",
         metavar="LABEL",
-        type=values.session_label,
-        help="only these sessions, with or without ses-",
+        type=values.session_labels,
+        help="only these sessions, with or without ses-; or a file that lists them",
         **many,
     )
     add(
@@ -81,8 +100,9 @@ def _add_selection(add: Any) -> None:
         "--contrasts",
         metavar="SET",
         type=values.contrast_set,
-        help=f"one labelling for each set; a set is any of {', '.join(CONTRASTS)}, joined by + and "
-        "classified jointly (default: T1w, else UNIT1, else whichever of T2w+PDw+FLAIR the session has)",
+        help=f"one labelling for each set; a set is any of {', '.join(CONTRASTS)}, or another "
+        "anatomical suffix, joined by + and classified jointly "
+        "(default: T1w, else UNIT1, else whichever of T2w+PDw+FLAIR the session has)",
         **many,
     )
     add("--shard", metavar="I/N", type=values.shard, help="the I-th of N parts of the subjects, from 1")
@@ -97,7 +117,24 @@ def _add_selection(add: Any) -> None:
 
 
 def _add_labelling(add: Any) -> None:
-    add("--model", metavar="DIR", type=values.input_path, help="a trained model in place of the bundled one")
+    add(
+        "--atlas",
+        dest="atlases",
+        nargs="+",
+        action="extend",
+        type=str.lower,
+        choices=ATLASES,
+        metavar="NAME",
+        help=f"bundled protocols: {' or '.join(ATLASES)}, or both (default: {DEFAULT_ATLAS}; at the group "
+        "level, all in the output folder)",
+    )
+    add("--model", metavar="DIR", type=values.input_path, help="a trained model in place of the bundled ones")
+    add(
+        "--longitudinal",
+        action="store_true",
+        default=None,
+        help="label all of a person's scans of one contrast set together, to measure change",
+    )
     add(
         "--refinements",
         metavar="N",
@@ -148,6 +185,13 @@ def _add_group_level(add: Any) -> None:
         type=values.input_path,
         help="a BIDS derivative of *_dseg label maps with a lookup table, to compare with or to train on",
     )
+    add(
+        "--group-by",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="split the summaries and plots by columns of participants.tsv or of the sessions' tables",
+    )
     add("--train", metavar="NAME", type=values.model_name, help="train OUTPUT_DIR/models/NAME on --reference")
     add(
         "--folds",
@@ -155,7 +199,11 @@ def _add_group_level(add: Any) -> None:
         type=values.Checked(int, Field(ge=2)),
         help="cross-validate the training in N folds, split by person",
     )
-    add("--preset", choices=tuple(PRESETS), help="the training settings to start from")
+    add(
+        "--preset",
+        choices=tuple(PRESETS),
+        help="the training settings to start from; quick keeps the base model's encoder, and takes minutes",
+    )
     add(
         "--settings",
         dest="settings_file",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from argparse import ArgumentTypeError
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from pydantic.fields import FieldInfo
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.names import LABEL
 from bids_fil.app.options import CONTRASTS, LEVELS, SUFFIXES, ContrastSet
+from bids_fil.errors import InputError
+from bids_fil.io.text import has_columns, parse_table, read_text
 
 _SPELLINGS = {suffix.lower(): contrasts for suffix, contrasts in SUFFIXES.items()}
 
@@ -42,8 +45,8 @@ class Checked:
 
 def level(text: str) -> str:
     if text not in LEVELS:
-        raise RunError(ExitCode.UNKNOWN_LEVEL, f"unknown analysis level {text!r}: use {' or '.join(LEVELS)}.")
-    return text
+        raise RunError(ExitCode.UNKNOWN_LEVEL, f"unknown analysis level {text!r}: use participant or group.")
+    return LEVELS[text]
 
 
 def output_path(text: str) -> Path:
@@ -57,19 +60,47 @@ def input_path(text: str) -> Path:
     return output_path(text)
 
 
-def subject_label(text: str) -> str:
-    return _label(text, "sub-")
+def subject_labels(text: str) -> list[str]:
+    return _labels(text, "sub-", "participant_id")
 
 
-def session_label(text: str) -> str:
-    return _label(text, "ses-")
+def session_labels(text: str) -> list[str]:
+    return _labels(text, "ses-", "session_id")
 
 
-def _label(text: str, prefix: str) -> str:
-    label = text.strip().rstrip("/").removeprefix(prefix)  # the shell completes a folder with a slash
-    if not LABEL.fullmatch(label):
-        raise ArgumentTypeError(f"{text!r}: expected letters and digits, as in 01 or {prefix}01")
-    return label
+def _labels(text: str, prefix: str, column: str) -> list[str]:
+    """Return one label, or those in a file: one a line, or a table's ``column``."""
+
+    def bare(word: str) -> str:
+        # The shell completes a folder with a slash, and R puts quotes around text.
+        return word.strip().strip("\"'").rstrip("/").removeprefix(prefix)
+
+    hint = f"expected letters and digits, as in 01 or {prefix}01"
+    if LABEL.fullmatch(bare(text)):
+        return [bare(text)]
+    if not os.path.lexists(text):
+        raise ArgumentTypeError(f"{text!r}: {hint}, or a file that lists such labels")
+    try:
+        content = "\n".join(line for line in read_text(text).split("\n") if not line.lstrip().startswith("#"))
+        if has_columns(content, [column]):
+            words = [row[column] for row in parse_table(content, text, [column])]
+        else:
+            words = re.findall(r"[^\s,;]+", content)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from error
+    if not words:  # which would mean all
+        raise ArgumentTypeError(f"{text}: lists no label. Write one a line")
+    if wrong := [word for word in words if not LABEL.fullmatch(bare(word))]:
+        raise ArgumentTypeError(f"{text}: lists {wrong[0][:80]!r}: {hint}")
+    return [bare(word) for word in words]
+
+
+def container_image(text: str) -> str:
+    if not re.fullmatch(r"[\w/][\w./:@+-]*|\.\.?/[\w./+-]+", text):  # bosh hands it to a shell unquoted
+        raise ArgumentTypeError(
+            f"{text!r}: expected a tag such as bids-fil:latest, or the path of a .sif file"
+        )
+    return text
 
 
 def model_name(text: str) -> str:
@@ -88,7 +119,8 @@ def contrast_set(text: str) -> ContrastSet:
     for word in text.split("+"):
         if word.lower() not in _SPELLINGS:
             raise ArgumentTypeError(
-                f"unknown contrast {word!r}: use {', '.join(CONTRASTS)}, joined by + as in T2w+PDw"
+                f"unknown contrast {word!r}: use {', '.join(CONTRASTS)} or another anatomical suffix of "
+                "BIDS, joined by + as in T2w+PDw"
             )
         contrasts += _SPELLINGS[word.lower()]
     if len(set(contrasts)) < len(contrasts):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from bids_fil.network.network import Network
 from bids_fil.network.optimise import Batch, optimise
 
 _DILATIONS = (1, 2, 4, 2, 1, 1)
-_SCORE_WEIGHT = 0.6  # of the learned scores; in full they are as accurate, but follow the noise of each scan
+_FINE_TUNING_PACE = 0.5  # of the learning rates
 _PIECE = 28  # voxels along each edge of a batch
 _PROFILE_LEVELS = 4  # rounds profiles, so that like regions look the same
 
@@ -25,8 +26,14 @@ def train_corrector(
     steps: int,
     seed: int,
     progress: Callable[[float], None],
+    *,
+    weight: float,
+    start: Network | None = None,
 ) -> Corrector:
-    """Learn from predictions and their true labels. A label and its ``mirror`` share a profile."""
+    """Learn from predictions and their true labels. A label and its ``mirror`` share a profile.
+
+    The learned scores count ``weight`` times. The network of any protocol can be the ``start``.
+    """
     sums, centres = np.zeros((len(mirror), TISSUES)), []
     for given, truth in examples:
         uncertain = np.flatnonzero(given.probability[..., 1] >= LEAST_PROBABILITY)[::7]
@@ -34,9 +41,8 @@ def train_corrector(
         np.add.at(sums, truth.reshape(-1)[uncertain], given.tissue.reshape(-1, TISSUES)[uncertain])
     sums += sums[mirror]
     profiles = np.rint(_PROFILE_LEVELS * sums / (sums.sum(axis=1, keepdims=True) + 1)) / _PROFILE_LEVELS
-    corrector = Corrector(
-        profiles.astype(np.float32), Network.start(FEATURES, _DILATIONS, 1, np.random.default_rng(seed))
-    )
+    network = deepcopy(start) or Network.start(FEATURES, _DILATIONS, 1, np.random.default_rng(seed))
+    corrector = Corrector(profiles.astype(np.float32), network)
 
     def draw(rng: np.random.Generator) -> Batch:
         example = int(rng.integers(len(examples)))
@@ -58,6 +64,6 @@ def train_corrector(
             lambda scores: ((candidates.weigh(scores) - right) * usable)[:, None],
         )
 
-    optimise(corrector.network, draw, steps, seed, progress)
-    corrector.network.head[:] *= _SCORE_WEIGHT
+    optimise(corrector.network, draw, steps, seed, progress, _FINE_TUNING_PACE if start else 1)
+    corrector.network.head[:] *= weight
     return corrector

@@ -107,6 +107,8 @@ def _decode(
     for index in prange(len(corners)):
         patch = np.int64(index)
         classes, basis = read_basis(bases, patch, voxels)
+        if classes[-1] == 0:  # the background alone, as in most patches of a shared encoder
+            continue
         probabilities, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
         places = np.empty(voxels, np.int64)
         for side in range(latents.shape[1]):

@@ -19,14 +19,18 @@ def choose_classes(layout: Layout, index: int, slab: Slab, weights: Floats, unsh
     every = np.arange(slab.tissue.shape[-1] - 1, dtype=np.uint16)
     mass = weights @ gather_tissue(slab.tissue, slab.samples, corner, size, every)[0]
     mass = mass.reshape(len(every), -1).sum(axis=1)
-    label_ids = gather_labels(slab.labels, slab.samples, corner, size)
+    return Pair(
+        tissue=every[mass >= _RARE_TISSUE * mass.sum()],
+        labels=choose_labels(layout, index, slab, weights, unshifted),
+    )
+
+
+def choose_labels(layout: Layout, index: int, slab: Slab, weights: Floats, unshifted: Array) -> Array:
+    label_ids = gather_labels(slab.labels, slab.samples, layout.corners[index], layout.size)
     known = label_ids != UNLABELLED
     counts = np.bincount(label_ids[known], np.broadcast_to(weights[:, None], label_ids.shape)[known], 1)
     common = np.flatnonzero(counts >= _RARE_LABEL * counts.sum())
-    return Pair(
-        tissue=every[mass >= _RARE_TISSUE * mass.sum()],
-        labels=np.union1d(common, label_ids[known & unshifted[:, None]]).astype(np.uint16),
-    )
+    return np.union1d(common, label_ids[known & unshifted[:, None]]).astype(np.uint16)
 
 
 def principal_components(data: Pair[Counts], weights: Pair[Floats], rank: int, seed: int) -> Floats:

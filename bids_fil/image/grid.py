@@ -16,7 +16,7 @@ Floats = NDArray[np.float32]
 Affine = NDArray[np.float64]
 
 
-def transform_points(affine: Affine, points: Array) -> Array:
+def transform_points(affine: Array, points: Array) -> Array:
     """Apply a 4x4 matrix to points of shape (..., 3)."""
     return points @ affine[:3, :3].T + affine[:3, 3]
 

@@ -36,8 +36,14 @@ class LabelProbabilities:
         labels = np.ascontiguousarray(label_map, np.uint16)[..., None]
         return cls(labels, np.full_like(labels, CERTAIN), grid)
 
+    @classmethod
+    def at(cls, grid: Grid, voxels: Array, labels: Array, probability: Array) -> LabelProbabilities:
+        """Return these candidates at the voxels with these flat indices, and the background elsewhere."""
+        out = cls.background(grid)
+        out.put(voxels, labels, probability)
+        return out
+
     def put(self, voxels: Array, labels: Array, probability: Array) -> None:
-        """Set the candidates of the voxels with these flat indices."""
         for target, values in (self.labels, labels), (self.probability, probability):
             # One 64-bit word a voxel is much faster to scatter than a row of four.
             target.reshape(-1).view(np.uint64)[voxels] = np.ascontiguousarray(values).view(np.uint64)[:, 0]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bids_fil.errors import InputError
-from bids_fil.image.grid import Floats, Grid, Volume
+from bids_fil.image.grid import Floats, Grid, Volume, transform_points
 from bids_fil.io.header import largest_offset
 from bids_fil.io.scan import Scan
 from bids_fil.io.source import ImageSource, OpenImage, open_image
@@ -76,14 +76,18 @@ def read_set(sources: Sequence[ImageSource], lesion_mask: ImageSource | None = N
 
 
 def read_label_map(source: ImageSource, like: Scan | None = None) -> Scan:
-    """Read a label map as int32, with 0 for NaN. With ``like``, it must lie on that scan's grid."""
+    """Read a label map as int32, with 0 for NaN. With ``like``, it must lie on that scan's grid.
+
+    It may be cropped from that grid, as 3D Slicer exports it.
+    """
     with open_image(source) as image, np.errstate(over="ignore", invalid="ignore"):
         grid, warnings = image.storage.grid, image.storage.warnings
+        box = (slice(None),) * 3 if like is None else _box_on(like.grid, grid)
         if like is not None:
-            warnings += _check_same_grid(grid, like, image.name)
+            warnings += _check_same_grid(grid, like.grid.crop(box), like.name, image.name)
             grid = like.grid
-        data = np.empty(grid.shape, np.int32)
-        stored = image.storage.stored_view(data)
+        data = np.zeros(grid.shape, np.int32)
+        stored = image.storage.stored_view(data[box])
         for slices, values in image.slabs:
             if values.dtype.kind == "f":
                 exact = np.where(np.isnan(values), 0, values)
@@ -105,18 +109,37 @@ def read_label_map(source: ImageSource, like: Scan | None = None) -> Scan:
     return Scan(image.name, Volume(data, grid), warnings, image.storage if like is None else like.storage)
 
 
-def _check_same_grid(grid: Grid, scan: Scan, name: str) -> tuple[str, ...]:
+def read_label_parts(sources: Sequence[ImageSource], like: Scan) -> Scan:
+    """Read a label map that comes in one file or more, such as one for each hemisphere."""
+    whole = read_label_map(sources[0], like)
+    for part in (read_label_map(source, like) for source in sources[1:]):
+        first, second, name = whole.volume.data, part.volume.data, f"{whole.name} and {part.name}"
+        if clashes := np.count_nonzero((first != second) & (first != 0) & (second != 0)):
+            raise InputError(f"{name}: give {clashes} voxels two labels. Clear those in one of the maps.")
+        whole = Scan(name, Volume(np.maximum(first, second), like.grid), whole.warnings + part.warnings)
+    return whole
+
+
+def _box_on(whole: Grid, part: Grid) -> tuple[slice, ...]:
+    """Return the voxels that a cropped grid holds; all of them if it is no crop."""
+    low = np.rint(transform_points(whole.inverse, part.affine[:3, 3])).astype(int)
+    box = tuple(map(slice, low, low + part.shape))
+    inside = (low >= 0).all() and (low + part.shape <= whole.shape).all()
+    return box if inside and largest_offset(whole.crop(box), part) <= _SAME_GRID else (slice(None),) * 3
+
+
+def _check_same_grid(grid: Grid, own: Grid, scan: str, name: str) -> tuple[str, ...]:
     """Refuse a grid that is not the scan's, and return a warning if it nearly is."""
     way_out = "Resample the label map onto the scan, to the nearest neighbour."
-    if grid.shape != scan.grid.shape:
-        found, expected = (" x ".join(map(str, shape)) for shape in (grid.shape, scan.grid.shape))
-        raise InputError(f"{name}: not on the grid of {scan.name}: {found} voxels, not {expected}. {way_out}")
-    offset = largest_offset(scan.grid, grid)
+    if grid.shape != own.shape:
+        found, expected = (" x ".join(map(str, shape)) for shape in (grid.shape, own.shape))
+        raise InputError(f"{name}: not on the grid of {scan}: {found} voxels, not {expected}. {way_out}")
+    offset = largest_offset(own, grid)
     if offset > _NEAREST_VOXEL:
         raise InputError(
-            f"{name}: not on the grid of {scan.name}: their affines differ by up to {offset:.1f} voxels. "
+            f"{name}: not on the grid of {scan}: their affines differ by up to {offset:.1f} voxels. "
             f"{way_out} If only its header is wrong, copy the scan's."
         )
     if offset > _SAME_GRID:
-        return (f"{name}: lies up to {offset:.2f} voxels off the grid of {scan.name}, and was put on it.",)
+        return (f"{name}: lies up to {offset:.2f} voxels off the grid of {scan}, and was put on it.",)
     return ()

@@ -150,6 +150,15 @@ def parse_table(text: str, name: str, required: Sequence[str] = ()) -> list[dict
     return table
 
 
+def has_columns(text: str, columns: Sequence[str]) -> bool:
+    """Whether `parse_table` would find a header with these lower-case columns."""
+    try:
+        _find_header(text, "", list(columns))
+    except InputError:
+        return False
+    return True
+
+
 def _find_header(text: str, name: str, required: list[str]) -> tuple[str, int, list[str]]:
     """Return the delimiter, and the header's line and columns."""
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(_DELIMITERS + ' "')]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from bids_fil.labelling.to_template import warp_tissue
 from bids_fil.model.label_model import LabelModel
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
-from bids_fil.tissue.classes import BRAIN_VIEW, HAS_DATA
+from bids_fil.tissue.classes import BRAIN_VIEW
 from bids_fil.tissue.template import Template
 
 _REFINE = Schedule(steps=10, fluid=1.5, elastic=0.5)
@@ -43,30 +44,46 @@ def infer(
     refinements: int,
     shift_sets: Array = _SHIFT_SETS,
 ) -> Inference:
+    return infer_each([label_model], template, registered, refinements, shift_sets)[0]
+
+
+def infer_each(
+    label_models: Sequence[LabelModel],
+    template: Template,
+    registered: RegisteredTissue,
+    refinements: int,
+    shift_sets: Array = _SHIFT_SETS,
+) -> list[Inference]:
     """Encode and decode; then register to the reconstruction, and do so again (Yan et al., Section 2.3.3).
 
     Iterations and shifts err differently between gyri, so the result is the mean of all of them.
+    The models share one encoder, and so all but the decoding.
     """
-    patches, grid = label_model.patches, label_model.grid
+    first, grid = label_models[0], label_models[0].grid
+    if any(other.patches.encoder is not first.patches.encoder for other in label_models):
+        raise ValueError("expected models that share an encoder")
     tissue, warp = registered.brain_view, registered.warp
-    voxels = np.append(np.flatnonzero(tissue.data[..., HAS_DATA]), registered.masked)
+    voxels = registered.voxels
+    means: list[tuple[Array, Array]] = []
     for iteration in range(refinements + 1):
         shifts = shift_sets[iteration % len(shift_sets)]
         warped = warp_tissue(tissue, warp, grid)
-        latents = encode(patches.encoder, warped, shifts)
-        in_template = decode(patches, latents, label_model.mirror, grid, shifts)
-        sampled = in_template.sample(warp.inverse()(grid_points(tissue.grid, voxels)))
-        if iteration == 0:
-            mean = sampled
-        else:
-            blend_candidates(mean, sampled, 1 / (iteration + 1))
-        del sampled
+        latents = encode(first.patches.encoder, warped, shifts)
+        in_template = [decode(model.patches, latents, model.mirror, grid, shifts) for model in label_models]
+        points = warp.inverse()(grid_points(tissue.grid, voxels))
+        for n in range(len(label_models)):
+            if iteration == 0:
+                means.append(in_template[n].sample(points))
+            else:
+                blend_candidates(means[n], in_template[n].sample(points), 1 / (iteration + 1))
+        del points
         if iteration < refinements:
             del in_template, warped
-            warp = deform(_own_template(label_model, template, latents, shifts), tissue, warp, _REFINE)
-    on_scan = LabelProbabilities.background(tissue.grid)
-    on_scan.put(voxels, *mean)
-    return Inference(on_scan, in_template, warp, warped, latents, shifts)
+            warp = deform(_own_template(first, template, latents, shifts), tissue, warp, _REFINE)
+    return [
+        Inference(LabelProbabilities.at(tissue.grid, voxels, *mean), decoded, warp, warped, latents, shifts)
+        for mean, decoded in zip(means, in_template, strict=True)
+    ]
 
 
 def correct(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,10 +10,11 @@ from threadpoolctl import threadpool_limits
 from bids_fil.image.grid import Grid
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.decide import decide
-from bids_fil.labelling.infer import correct, infer
-from bids_fil.labelling.measure import measure
+from bids_fil.labelling.fitted import FittedScans
+from bids_fil.labelling.infer import Inference, correct, infer_each
+from bids_fil.labelling.measure import measure, measure_add_on
 from bids_fil.labelling.prepare import prepare
-from bids_fil.labelling.registered_tissue import register_tissue
+from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
 from bids_fil.labelling.result import Labelling
 from bids_fil.model.model import Model
 from bids_fil.progress import Progress, part_of, silent
@@ -24,24 +25,52 @@ _BYTES_PER_VOXEL = 20
 
 def label_scans(
     scans: Sequence[Scan],
-    model: Model,
+    models: Sequence[Model],
     *,
     refinements: int,
     corrected: bool = False,
     progress: Progress = silent,
-) -> Labelling:
-    """Classify the scans jointly, and label the voxels of the first."""
+) -> list[Labelling]:
+    """Classify the scans jointly, and label the voxels of the first. The models have one base."""
     # The kernels take all threads. Idle BLAS threads would spin beside them, and change its sums' order.
     with threadpool_limits(1, "blas"):
-        fitted = prepare(scans, model.template, progress=part_of(progress, 0, 0.25))
+        fitted = prepare(scans, models[0].template, progress=part_of(progress, 0, 0.25))
         progress("classifying in context", 0.3)
         registered = register_tissue(fitted, refine=refinements > 0)
         progress("encoding and decoding", 0.5)
-        inference = infer(model.label_model, model.template, registered, refinements)
-        probabilities = correct(model.label_model, registered, inference)
-        decision = decide(scans[0].grid, probabilities)
-        progress("measuring", 0.95)
-        return measure(fitted, registered, inference, decision, model, corrected=corrected)
+        inferences = infer_and_correct(models, registered, refinements)
+        progress("measuring", 0.9)
+        return decide_and_measure(models, fitted, registered, inferences, corrected=corrected)
+
+
+def infer_and_correct(
+    models: Sequence[Model], registered: RegisteredTissue, refinements: int
+) -> dict[Model, Inference]:
+    """Return an inference for the base, which comes first, and for each of the models."""
+    base = models[0].base or models[0]
+    needed = list(dict.fromkeys([base, *models]))
+    inferences = infer_each([model.label_model for model in needed], base.template, registered, refinements)
+    for model, inference in zip(needed, inferences, strict=True):
+        correct(model.label_model, registered, inference)
+    return dict(zip(needed, inferences, strict=True))
+
+
+def decide_and_measure(
+    models: Sequence[Model],
+    fitted: FittedScans,
+    registered: RegisteredTissue,
+    inferences: Mapping[Model, Inference],
+    *,
+    corrected: bool,
+) -> list[Labelling]:
+    labellings: dict[Model, Labelling] = {}
+    for model, inference in inferences.items():
+        decision = decide(fitted.scans[0].grid, inference.on_scan)
+        if model.base:
+            labellings[model] = measure_add_on(labellings[model.base], fitted, inference, decision, model)
+        else:
+            labellings[model] = measure(fitted, registered, inference, decision, model, corrected=corrected)
+    return [labellings[model] for model in models]
 
 
 def memory_needed(grids: Sequence[Grid]) -> int:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from bids_fil.image.grid import Grid, Volume
@@ -11,7 +14,14 @@ from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.plausibility import quality_of, region_deviations
 from bids_fil.labelling.preparation import pack_preparation
-from bids_fil.labelling.quality import SCORE, WHOLE, cut_labels, field_of_view, measure_quality
+from bids_fil.labelling.quality import (
+    SCORE,
+    WHOLE,
+    cut_labels,
+    field_of_view,
+    mean_confidence,
+    measure_quality,
+)
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.result import TISSUES, Labelling
 from bids_fil.labelling.score import predict_dice
@@ -35,13 +45,7 @@ def measure(
     corrected: bool,
 ) -> Labelling:
     scan, warp, stripped = fitted.scans[0], inference.warp, fitted.observation.stripped
-    lookup = model.lookup
-    indices = np.array([0, *lookup.indices])
     visible = field_of_view(fitted)
-    cut = cut_labels(inference.in_template, warp, visible)
-    volumes = expected_volumes(inference.on_scan, visible, len(indices))
-    deviations = region_deviations(fitted, model.label_model, inference, volumes, cut)
-    doubtful = [lookup.regions[n] for n in np.argsort(-deviations[1:]) if deviations[n + 1] > 1]
     quality = measure_quality(fitted, warp, inference.on_scan, visible)
     quality[SCORE] = predict_dice(scan.grid, registered, quality["distortion"], quality["coverage"])
     tissue, brain_mask = tissue_maps(fitted, registered, inference.on_scan, decision.label_ids)
@@ -51,12 +55,6 @@ def measure(
     whole_scan = scan.grid.with_spacing(max(2.0, (scan.grid.spacing * scan.grid.shape).max() / _MOST_NODES))
     return Labelling(
         scan=scan,
-        lookup=lookup,
-        label_map=indices.astype(np.int16 if indices.max() < 2**15 else np.int32)[decision.label_ids],
-        volumes={
-            region.name: float(volume) for region, volume in zip(lookup.regions, volumes[1:], strict=True)
-        },
-        confidence=decision.confidence,
         tissue=tissue,
         tissue_map=likeliest_tissue(tissue),
         template_map=template_tissue_map(fitted.template, around_cranium, scan.grid),
@@ -66,17 +64,48 @@ def measure(
         if not stripped and quality["coverage"] > WHOLE
         else None,
         stripped=stripped,
-        cut_regions=frozenset(indices[cut].tolist()),
-        quality=quality,
-        region_quality=dict(zip(lookup.indices, quality_of(deviations[1:]).tolist(), strict=True)),
-        doubtful_regions=frozenset(region.index for region in doubtful),
-        lesion_volumes=_lesion_volumes(fitted, inference, lookup),
-        warnings=tuple(find_warnings(fitted, quality, len(cut), doubtful)),
         corrected=tuple(map(fitted.without_bias, range(len(fitted.scans)))) if corrected else (),
         points_to_template=_at_nodes(warp.inverse(), whole_scan),
         points_to_scan=_at_nodes(warp, fitted.template.coarse.grid),
         preparation=pack_preparation(fitted),
+        **_of_regions(fitted, inference, decision, model, visible, quality),
     )
+
+
+def measure_add_on(
+    of_base: Labelling, fitted: FittedScans, inference: Inference, decision: Decision, model: Model
+) -> Labelling:
+    """The tissue maps and the head's measures are the base's, so they do not depend on the atlas."""
+    quality = of_base.quality | {"confidence": mean_confidence(inference.on_scan)}
+    return replace(of_base, **_of_regions(fitted, inference, decision, model, field_of_view(fitted), quality))
+
+
+def _of_regions(
+    fitted: FittedScans,
+    inference: Inference,
+    decision: Decision,
+    model: Model,
+    visible: Volume,
+    quality: dict[str, float],
+) -> dict[str, Any]:
+    """Return the fields of a `Labelling` that depend on the protocol."""
+    lookup, indices = model.lookup, np.array([0, *model.lookup.indices])
+    cut = cut_labels(inference.in_template, inference.warp, visible)
+    volumes = expected_volumes(inference.on_scan, visible, len(indices))
+    deviations = region_deviations(fitted, model.label_model, inference, volumes, cut)
+    doubtful = [lookup.regions[n] for n in np.argsort(-deviations[1:]) if deviations[n + 1] > 1]
+    return {
+        "lookup": lookup,
+        "label_map": indices.astype(np.int16 if indices.max() < 2**15 else np.int32)[decision.label_ids],
+        "volumes": {r.name: float(volume) for r, volume in zip(lookup.regions, volumes[1:], strict=True)},
+        "confidence": decision.confidence,
+        "cut_regions": frozenset(indices[cut].tolist()),
+        "quality": quality,
+        "region_quality": dict(zip(lookup.indices, quality_of(deviations[1:]).tolist(), strict=True)),
+        "doubtful_regions": frozenset(region.index for region in doubtful),
+        "lesion_volumes": _lesion_volumes(fitted, inference, lookup),
+        "warnings": tuple(find_warnings(fitted, quality, len(cut), doubtful)),
+    }
 
 
 def _lesion_volumes(fitted: FittedScans, inference: Inference, lookup: LookupTable) -> dict[int, float]:

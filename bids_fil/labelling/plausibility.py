@@ -7,6 +7,7 @@ fluid vary too much to be judged themselves: they take the deviations of the tis
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.model.label_model import LabelModel
+from bids_fil.model.settings import ATLASES
 from bids_fil.tissue.classes import BRAIN_CLASSES, BRAIN_VIEW, BrainClass, T
 
 
@@ -96,6 +98,7 @@ def quality_of(deviations: Array) -> Array:
     return 1 / (1 + deviations**4)
 
 
+@lru_cache(len(ATLASES))
 def _average_subject(label_model: LabelModel) -> tuple[Array, Array]:
     """Return the volumes, and the label id at each node, that latents of zero decode to."""
     patches = label_model.patches

@@ -17,20 +17,23 @@ from bids_fil.tissue.classes import BRAIN, T, view
 class Measure(NamedTuple):
     description: str
     higher_is_better: bool
+    usual: tuple[float, float]  # the middle four fifths of sound scans of all contrasts
 
 
 SCORE = "score"
 MEASURES = {
-    SCORE: Measure("predicted mean Dice against manual labels", True),
+    SCORE: Measure("predicted mean Dice against manual labels", True, (0.72, 0.78)),
     "match": Measure(
-        "correlation of the scan's detail with that of the warped template, in its contrast", True
+        "correlation of the scan's detail with that of the warped template, in its contrast",
+        True,
+        (0.62, 0.8),
     ),
     "contrast": Measure(
-        "difference of grey and white matter, in standard deviations of their intensities", True
+        "difference of grey and white matter, in standard deviations of their intensities", True, (3.2, 7.7)
     ),
-    "confidence": Measure("mean probability of the labelled voxels' labels", True),
-    "coverage": Measure("share of the brain that is in the field of view", True),
-    "distortion": Measure("standard deviation of the warp's log Jacobian over the brain", False),
+    "confidence": Measure("mean probability of the labelled voxels' labels", True, (0.86, 0.87)),
+    "coverage": Measure("share of the brain that is in the field of view", True, (1, 1)),
+    "distortion": Measure("standard deviation of the warp's log Jacobian over the brain", False, (0.3, 0.37)),
 }
 WHOLE = 0.995  # coverage
 
@@ -56,14 +59,18 @@ def measure_quality(
     gap = mixture.means[T.CORTEX] - mixture.means[T.WHITE]
     spread = (mixture.variances[T.CORTEX] + mixture.variances[T.WHITE]) / 2
     brain = grid_points(template.grid, np.flatnonzero(template.data @ view(BRAIN) > 0.5))
-    labelled = probabilities.probability[..., 0][probabilities.labels[..., 0] > 0]
     return {
         "match": min(fitted.matches),
         "contrast": float(np.sqrt((gap**2 / spread).sum())),
-        "confidence": float(labelled.sum(dtype=np.int64) / CERTAIN / max(labelled.size, 1)),
+        "confidence": mean_confidence(probabilities),
         "coverage": float(np.nan_to_num(sample(visible, warp(brain))).mean()),
         "distortion": float(np.nanstd(np.log(sample(warp.jacobian(), brain)))),
     }
+
+
+def mean_confidence(probabilities: LabelProbabilities) -> float:
+    labelled = probabilities.probability[..., 0][probabilities.labels[..., 0] > 0]
+    return float(labelled.sum(dtype=np.int64) / CERTAIN / max(labelled.size, 1))
 
 
 def cut_labels(labels: LabelProbabilities, warp: Warp, visible: Volume) -> Array:

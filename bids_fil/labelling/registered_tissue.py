@@ -17,6 +17,7 @@ from bids_fil.tissue.classes import BRAIN_VIEW, HAS_DATA, SULCAL_FLUID, BrainCla
 from bids_fil.tissue.classify import classify
 from bids_fil.tissue.context import classify_in_context
 from bids_fil.tissue.observation import Observation
+from bids_fil.tissue.template import Template
 
 _REGISTER = Schedule(steps=20, fluid=3, elastic=1.15)
 
@@ -31,6 +32,11 @@ class RegisteredTissue:
     def of(cls, observation: Observation, rows: Array, warp: Warp) -> RegisteredTissue:
         rows[observation.masked] = 0
         return cls(observation.to_volume(rows), warp, observation.voxels[observation.masked])
+
+    @property
+    def voxels(self) -> Array:
+        """The flat indices of the voxels that get a label."""
+        return np.append(np.flatnonzero(self.fractions.data.view(np.uint64)), self.masked)
 
     @property
     def brain_view(self) -> Volume:
@@ -55,8 +61,11 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
     for _ in range(2 if refine else 1):
         fractions = classify_in_context(template.network, observation, template, fit)
         found = RegisteredTissue.of(observation, fractions, fit.warp)
-        subject = smooth(found.brain_view, 1.05)  # not decimated, so that the grid's parity has no say
-        np.divide(subject.data, 255, out=subject.data)
-        fit = replace(fit, warp=deform(template.view_at(BRAIN_VIEW, 2), subject, fit.warp, _REGISTER))
-        del subject
+        fit = replace(fit, warp=improved_warp(found, template))
     return replace(found, warp=fit.warp)
+
+
+def improved_warp(registered: RegisteredTissue, template: Template) -> Warp:
+    subject = smooth(registered.brain_view, 1.05)  # not decimated, so that the grid's parity has no say
+    np.divide(subject.data, 255, out=subject.data)
+    return deform(template.view_at(BRAIN_VIEW, 2), subject, registered.warp, _REGISTER)

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from bids_fil.model.atlases import UNMARKED_FINGERPRINT, with_bundled_totals
 from bids_fil.model.lookup import LookupTable
-
-if TYPE_CHECKING:
-    from bids_fil.model.model import Model
+from bids_fil.model.model import Model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,14 +17,17 @@ class ModelCard:
     description: str
     has_tissue_network: bool
     has_corrector: bool
+    bundled: bool = False
 
     @classmethod
     def of(cls, model: Model) -> ModelCard:
+        bundled = model.bundled or model.fingerprint == UNMARKED_FINGERPRINT
         return cls(
             name=model.name,
-            lookup=model.lookup,
+            lookup=with_bundled_totals(model.name, model.lookup) if bundled else model.lookup,
             license=model.license,
             description=model.description,
             has_tissue_network=model.template.network is not None,
             has_corrector=model.label_model.corrector is not None,
+            bundled=bundled,
         )

@@ -44,21 +44,22 @@ class LabelModel:
             "cells": encoder.layout.cells,
             "ranks": encoder.ranks,
             "coupling": encoder.coupling,
-            "mirror": self.mirror,
             **_bases_to_arrays(encoder.tissue, "tissue"),
+            **self.decoder_arrays(),
+        }
+
+    def decoder_arrays(self) -> dict[str, Array]:
+        """Return all but the encoder."""
+        return {
+            "mirror": self.mirror,
             **_bases_to_arrays(self.patches.labels, "labels"),
             **(self.corrector.to_arrays() if self.corrector else {}),
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> LabelModel:
+    def from_arrays(cls, arrays: Mapping[str, Array], encoder: Encoder | None = None) -> LabelModel:
         """Raise KeyError or ValueError if they do not fit together: the kernels check no bounds."""
-        size, mirrored = arrays["layout"].tolist()
-        grid, mirror, cells = patch_grid(max(size, 1)), arrays["mirror"], arrays["cells"]
-        if cells.min() < 0 or (cells * size >= grid.shape).any():
-            raise ValueError("the patches do not lie on the grid")
-        layout = Layout(grid.shape, size, cells, bool(mirrored))
-        encoder = Encoder(layout, arrays["ranks"], _bases_from_arrays(arrays, "tissue"), arrays["coupling"])
+        encoder, mirror = encoder or _encoder_from_arrays(arrays), arrays["mirror"]
         patches = PatchModel(encoder, _bases_from_arrays(arrays, "labels"))
         for (classes, class_starts, weights, starts), limit in (
             (encoder.tissue_bases, BRAIN_CLASSES),
@@ -73,6 +74,15 @@ class LabelModel:
         if corrector and len(corrector.profiles) != len(mirror):
             raise ValueError("the corrector does not fit the labels")
         return cls(patches, mirror, corrector)
+
+
+def _encoder_from_arrays(arrays: Mapping[str, Array]) -> Encoder:
+    size, mirrored = arrays["layout"].tolist()
+    grid, cells = patch_grid(max(size, 1)), arrays["cells"]
+    if cells.min() < 0 or (cells * size >= grid.shape).any():
+        raise ValueError("the patches do not lie on the grid")
+    layout = Layout(grid.shape, size, cells, bool(mirrored))
+    return Encoder(layout, arrays["ranks"], _bases_from_arrays(arrays, "tissue"), arrays["coupling"])
 
 
 def _bases_to_arrays(bases: Bases, prefix: str) -> dict[str, Array]:

@@ -6,11 +6,12 @@ from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST_FILE = "model.json"
 TEMPLATE_FILE = "template.safetensors.gz"
 CONTEXT_FILE = "context.safetensors.gz"  # since format 2, if the template has a network
 LABEL_MODEL_FILE = "labels.safetensors.gz"
+DECODER_FILE = "decoder.safetensors.gz"  # all that an add-on holds
 NAME_PATTERN = "^[A-Za-z0-9]+$"  # it becomes a BIDS label in file names
 
 
@@ -26,3 +27,4 @@ class Manifest(BaseModel):
     sha256: dict[str, str]
     training_digests: tuple[str, ...]
     lookup: LookupTable
+    base: str | None = None  # of an add-on: the fingerprint of the model whose other parts it uses

@@ -14,7 +14,14 @@ from bids_fil.io.files import PathLike, write_atomic
 from bids_fil.model.arrays import pack_arrays
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.manifest import CONTEXT_FILE, LABEL_MODEL_FILE, MANIFEST_FILE, TEMPLATE_FILE, Manifest
+from bids_fil.model.manifest import (
+    CONTEXT_FILE,
+    DECODER_FILE,
+    LABEL_MODEL_FILE,
+    MANIFEST_FILE,
+    TEMPLATE_FILE,
+    Manifest,
+)
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.tissue.template import GRID, Template
 
@@ -40,12 +47,16 @@ class Model:
     training_digests: frozenset[str] = field(repr=False)
     license: str = "n/a"  # given that of the labels, it states those of all parts
     description: str = field(default="", repr=False)
+    # An add-on shares the template and the encoder of its base, whose labels also make the tissue maps.
+    base: Model | None = field(default=None, repr=False)
+    bundled: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         # Whatever the labels were made from, the template and its network derive from the bundled ones.
         if "(template)" not in self.license:
             network = f"{NETWORK_LICENSE} (tissue network), " if self.template.network else ""
-            terms = f"{self.license} (labels), {network}{TEMPLATE_LICENSE} (template)"
+            encoder = f"{NETWORK_LICENSE} (encoder), " if self.settings.base_encoder else ""
+            terms = f"{self.license} (labels), {encoder}{network}{TEMPLATE_LICENSE} (template)"
             object.__setattr__(self, "license", terms + ": for non-commercial use only" * bool(network))
 
     @cached_property
@@ -70,6 +81,16 @@ class Model:
         }
         if self.template.network:
             files[CONTEXT_FILE] = pack_arrays(self.template.network.to_arrays("network"))
+        self._write(directory, files)
+
+    def save_add_on(self, directory: PathLike, base: Model) -> None:
+        """Write only what ``base``, on whose encoder this model was trained, does not hold."""
+        if len(self.label_model.patches.encoder.layout) != len(base.label_model.patches.encoder.layout):
+            raise ValueError("expected a model with the whole encoder of its base")
+        files = {DECODER_FILE: pack_arrays(self.label_model.decoder_arrays(), weights=True)}
+        self._write(directory, files, base.fingerprint)
+
+    def _write(self, directory: PathLike, files: dict[str, bytes], base: str | None = None) -> None:
         manifest = Manifest(
             name=self.name,
             license=self.license,
@@ -78,6 +99,7 @@ class Model:
             sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
             training_digests=tuple(sorted(self.training_digests)),
             lookup=self.lookup,
+            base=base,
         )
         for name, content in files.items():
             write_atomic(Path(directory, name), content)

@@ -1,6 +1,8 @@
 """The settings of training. Each field is a flag of the command line and a key of a settings file."""
 
-from pydantic import BaseModel, ConfigDict, Field
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 
 class TrainingSettings(BaseModel):
@@ -40,16 +42,37 @@ class TrainingSettings(BaseModel):
     corrector_folds: int = Field(
         default=3, ge=0, le=10, description="folds whose errors train the corrector; under 2 leaves it out"
     )
+    corrector_steps: int = Field(
+        default=1500, ge=1, le=100_000, description="the most steps in the corrector's training"
+    )
+    corrector_weight: float = Field(
+        default=0.6,
+        gt=0,
+        le=1,
+        description="of the corrector's scores; in full they follow the noise of each scan",
+    )
+    base_encoder: bool = Field(
+        default=False, description="keep the base model's encoder, and start from its corrector"
+    )
     tissue_network: bool = Field(
         default=True, description="keep the base model's tissue network; the bundled one is non-commercial"
     )
     learn_template: bool = Field(default=False, description="also refine the tissue template on the dataset")
     seed: int = Field(default=0, ge=0, description="seed of the augmentation")
 
+    @model_validator(mode="after")
+    def _check_base_encoder(self) -> Self:
+        if self.base_encoder and (self.learn_template or not self.tissue_network):
+            raise ValueError("the base model's encoder needs its template and its tissue network")
+        return self
+
 
 PRESETS = {
     "default": TrainingSettings(),
+    "quick": TrainingSettings(base_encoder=True, shifts=7, corrector_steps=300),
     "best": TrainingSettings(iterations=4, shifts=25, corrector_folds=5),
 }
 
 DEFAULT_REFINEMENTS = 1
+DEFAULT_ATLAS = "neuromorphometrics"
+ATLASES = (DEFAULT_ATLAS, "dkt")  # the bundled protocols

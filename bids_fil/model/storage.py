@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ from bids_fil.model.arrays import unpack_arrays
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.manifest import (
     CONTEXT_FILE,
+    DECODER_FILE,
     FORMAT_VERSION,
     LABEL_MODEL_FILE,
     MANIFEST_FILE,
@@ -37,19 +39,35 @@ def load_model(directory: PathLike = BUNDLED) -> Model:
     """Read a model that `Model.save` or ``--train`` wrote; by default, the bundled one."""
     folder = Path(directory)
     manifest = _read_manifest(folder / MANIFEST_FILE)
+    if manifest.base and folder != BUNDLED:
+        return load_add_on(folder, load_model())
     with ThreadPoolExecutor(2) as pool:
         template = pool.submit(_read_part, folder / TEMPLATE_FILE, manifest, Template.from_arrays)
         label_model = _read_part(folder / LABEL_MODEL_FILE, manifest, LabelModel.from_arrays)
     network = (
         _read_part(folder / CONTEXT_FILE, manifest, network_from) if CONTEXT_FILE in manifest.sha256 else None
     )
+    return _assemble(folder, manifest, replace(template.result(), network=network), label_model)
+
+
+def load_add_on(folder: Path, base: Model) -> Model:
+    """Read what `Model.save_add_on` wrote."""
+    manifest = _read_manifest(folder / MANIFEST_FILE)
+    if manifest.base != base.fingerprint:
+        raise InputError(f"{folder}: was trained on another encoder than that of {base.name}. {_WAY_OUT}")
+    build = partial(LabelModel.from_arrays, encoder=base.label_model.patches.encoder)
+    label_model = _read_part(folder / DECODER_FILE, manifest, build)
+    return replace(_assemble(folder, manifest, base.template, label_model), base=base)
+
+
+def _assemble(folder: Path, manifest: Manifest, template: Template, label_model: LabelModel) -> Model:
     if len(label_model.mirror) != len(manifest.lookup.regions) + 1:
         raise InputError(f"{folder / MANIFEST_FILE}: its regions are not those that were trained. {_WAY_OUT}")
     return Model(
         name=manifest.name,
         lookup=manifest.lookup,
         settings=manifest.settings,
-        template=replace(template.result(), network=network),
+        template=template,
         label_model=label_model,
         training_digests=frozenset(manifest.training_digests),
         license=manifest.license,

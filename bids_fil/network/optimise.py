@@ -35,6 +35,7 @@ def optimise(
     steps: int,
     seed: int,
     progress: Callable[[float], None],
+    top_pace: float = 1,
 ) -> None:
     """Train in place. Kernels follow their orthogonalised momentum (Muon), the other weights Adam."""
 
@@ -49,7 +50,7 @@ def optimise(
             batches = list(
                 pool.map(gradients, range(step * _BATCHES_PER_STEP, (step + 1) * _BATCHES_PER_STEP))
             )
-            pace = min((step + 1) / _WARM_UP, 1) * (1 - step / steps)
+            pace = top_pace * min((step + 1) / _WARM_UP, 1) * (1 - step / steps)
             for part, mean, square, *parts in zip(network.weights, means, squares, *batches, strict=True):
                 gradient = np.sum(parts, axis=0)
                 mean += (1 - _MOMENTUM) * (gradient - mean)

@@ -10,7 +10,7 @@ from numba import prange
 
 from bids_fil.compiled.decorators import Number, inline, kernel, serial
 from bids_fil.compiled.vector import LANES
-from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
+from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.resample import apply_matrix, grid_points, interpolate, matrix32, pad_channels, sample
 
 _BLOCK = 4096
@@ -52,6 +52,16 @@ class Warp:
             return self
         data = sample(self.displacement, grid_points(grid)).reshape(*grid.shape, LANES)
         return replace(self, displacement=Volume(data, grid))
+
+    def followed_by(self, other: Warp) -> Warp:
+        """Return the map that applies this and then ``other``, with its field on this one's grid."""
+        grid, after = self.displacement.grid, other.after @ other.before @ self.after
+        nodes = grid_points(grid)
+        moved = other(replace(self, before=np.eye(4))(nodes))
+        rest = (transform_points(np.linalg.inv(after), moved) - nodes).astype(np.float32)
+        return Warp(
+            Volume(pad_channels(rest).reshape(self.displacement.data.shape), grid), self.before, after
+        )
 
     def with_affine_absorbed(self, weights: Volume) -> Warp:
         """Return the same map, with the affine part of its field moved into ``after``.

@@ -14,6 +14,7 @@ from PIL import Image, ImageColor
 from bids_fil.image.grid import Array, Volume
 from bids_fil.labelling.result import TISSUES
 from bids_fil.model.lookup import LookupTable
+from bids_fil.report.areas import areas_of
 from bids_fil.report.render import render
 from bids_fil.report.slices import AXIAL, CORONAL, SAGITTAL, Box, Plane, Slice, outline
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 PIXELS = 300  # edge of a tile
 COLUMNS = 4
+HEADING = 34  # pixels above each panel
 TISSUE_COLOURS = dict(zip(TISSUES, ("#e69f00", "#56b4e9", "#cc79a7"), strict=True))
 _GREY, _WHITE = TISSUES.index("GM") + 1, TISSUES.index("WM") + 1
 TEMPLATE_COLOUR = "#ff5a1f"
@@ -74,9 +76,9 @@ def draw(
     region_colours = {region.index: region.color for region in lookup.regions}
     tissue_colours = dict(enumerate(TISSUE_COLOURS.values(), start=1))
 
-    region_tiles, tissue_tiles, template_tiles = [], [], []
+    region_tiles, label_tiles, tissue_tiles, template_tiles = [], [], [], []
     for view in label_slices:
-        labels = view.of(label_map)
+        label_tiles.append(labels := view.of(label_map))
         region_tiles.append(_paint(view.of(scan), window, labels * outline(labels), region_colours, 0.85))
     for view in brain_slices:
         values = view.of(scan)
@@ -102,7 +104,8 @@ def draw(
         panels.append(
             Panel("Registration: outlines of the warped template", {}, brain_planes, _mosaic(template_tiles))
         )
-    return render("figure.svg", panels=panels, tile=PIXELS, columns=COLUMNS)
+    areas = areas_of(_tiled(label_tiles))
+    return render("figure.svg", panels=panels, areas=areas, tile=PIXELS, columns=COLUMNS, heading=HEADING)
 
 
 def _hemisphere(plane: Plane, position: float, brain: Box) -> str:
@@ -132,11 +135,12 @@ def _paint(
     return tile.astype(np.uint8)
 
 
+def _tiled(tiles: Sequence[Array]) -> Array:
+    return np.vstack([np.hstack(tiles[start : start + COLUMNS]) for start in range(0, len(tiles), COLUMNS)])
+
+
 def _mosaic(tiles: Sequence[Array]) -> str:
-    picture = np.vstack(
-        [np.hstack(tiles[start : start + COLUMNS]) for start in range(0, len(tiles), COLUMNS)]
-    )
     buffer = io.BytesIO()
     # Chroma subsampling would wash the colour out of lines one pixel wide.
-    Image.fromarray(picture).save(buffer, "JPEG", quality=75, subsampling=0, optimize=True)
+    Image.fromarray(_tiled(tiles)).save(buffer, "JPEG", quality=75, subsampling=0, optimize=True)
     return base64.b64encode(buffer.getvalue()).decode("ascii")

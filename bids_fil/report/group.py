@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bids_fil.model.lookup import OVERALL, LookupTable
-from bids_fil.report.plots import Plot, RegionSpreads, dice_plots
+from bids_fil.report.charts import MOST_CHARTS, RESCAN_ERROR, Chart
+from bids_fil.report.plots import Plot, RegionSpreads, Spread, dice_plots, group_plot
 from bids_fil.report.render import render
 
 MAX_ROWS = 2000  # of one table on the page; the TSV files hold them all
+MAX_GROUPS = 50  # in one plot
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +39,7 @@ class Score:
     dice: dict[str, float]  # overall, and for each group of regions
     remark: str = ""
     counts: bool = True  # towards the means and the plots
+    scan: tuple[str, str | None] | None = None  # the subject and the session whose group it is in
 
 
 @dataclass(eq=False)
@@ -76,20 +79,41 @@ class Comparisons:
 
 
 @dataclass(frozen=True)
+class Split:
+    """One analysis, for each group of scans."""
+
+    title: str
+    spreads: dict[str, dict[str, Spread]]  # by measure, and then by group
+    in_ml: bool = False
+
+    @property
+    def plots(self) -> list[Plot]:
+        return [
+            group_plot(measure, dict(list(groups.items())[:MAX_GROUPS]), in_ml=self.in_ml)
+            for measure, groups in list(self.spreads.items())[:MOST_CHARTS]
+        ]
+
+
+@dataclass(frozen=True)
 class GroupResults:
-    """All that the page shows. A part that is empty is left out."""
+    """All that the page shows of one atlas. A part that is empty is left out."""
 
     subjects: int
     model_name: str | None = None  # None if the participant level has not run
+    prefix: str = ""  # of its tables' names
     concerns: Sequence[Concern] = ()
     accuracy: Sequence[Comparisons] = ()
     cross_validation: Sequence[Comparisons] = ()
     replicability: Sequence[Comparisons] = ()
-    volumes: dict[str, list[Plot]] = field(default_factory=dict)  # by contrast set
+    volumes: dict[str, list[Plot]] = field(default_factory=dict)  # by kind of labelling, as are the next two
+    age: dict[str, list[Chart]] = field(default_factory=dict)
+    change: dict[str, list[Chart]] = field(default_factory=dict)
+    groups: Sequence[Split] = ()
     quality: Sequence[tuple[Link, dict[str, float]]] = ()  # every labelling's measures
     doubtful: dict[str, list[str]] = field(default_factory=dict)  # names of regions, by labelling
     measures: dict[str, str] = field(default_factory=dict)  # description by name
 
 
-def group_page(results: GroupResults) -> str:
-    return render("group.html", results=results, max_rows=MAX_ROWS)
+def group_page(first: GroupResults, *others: GroupResults) -> str:
+    """The first atlas has the concerns of all."""
+    return render("group.html", atlases=[first, *others], max_rows=MAX_ROWS, rescan_error=RESCAN_ERROR)

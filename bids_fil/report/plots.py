@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,15 +26,49 @@ class Spread:
 
     def __init__(self) -> None:
         self.counts: Counter[float] = Counter()
-        self._sum = 0.0
+        self.count, self.mean, self._squares = 0, 0.0, 0.0
 
     def add(self, value: float) -> None:
         self.counts[float(f"{value:.3g}")] += 1
-        self._sum += value
+        self.count, before = self.count + 1, value - self.mean
+        self.mean += before / self.count
+        self._squares += before * (value - self.mean)
 
     @property
-    def mean(self) -> float:
-        return self._sum / self.counts.total()
+    def sd(self) -> float:
+        return math.sqrt(self._squares / (self.count - 1)) if self.count > 1 else math.nan
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A linear axis between round numbers.
+
+    >>> Axis.around([0.72, 0.87], 200).ticks
+    {'0.7': 0.0, '0.75': 50.0, '0.8': 100.0, '0.85': 150.0, '0.9': 200.0}
+    """
+
+    first: int  # in steps
+    last: int
+    step: float
+    pixels: int
+
+    @classmethod
+    def around(cls, values: Sequence[float], pixels: int, least_step: float = 0) -> Axis:
+        low, high = min(values), max(values)
+        rough = max((high - low) / 4, abs(high) / 1000, least_step) or 1
+        power = 10 ** math.floor(math.log10(rough))
+        step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
+        first = math.floor(low / step)
+        return cls(first, max(math.ceil(high / step), first + 1), step, pixels)
+
+    def __call__(self, value: float) -> float:
+        return self.pixels * (value / self.step - self.first) / (self.last - self.first)
+
+    @property
+    def ticks(self) -> dict[str, float]:
+        return {
+            f"{n * self.step:,.10g}": round(self(n * self.step), 1) for n in range(self.first, self.last + 1)
+        }
 
 
 class RegionSpreads:
@@ -80,6 +114,19 @@ def volume_plots(spreads: RegionSpreads, lookup: LookupTable) -> list[Plot]:
         Plot(group, axis, [_volume_strip(name, spread) for name, spread in regions.items()])
         for group, regions in _by_group(spreads, lookup).items()
     ]
+
+
+def group_plot(title: str, groups: Mapping[str, Spread], *, in_ml: bool) -> Plot:
+    """Return a plot with a row for each group of scans."""
+    unit = 1000 if in_ml else 1
+    values = [value / unit for spread in groups.values() for value in (*spread.counts, spread.mean)]
+    axis, strips = Axis.around(values, WIDTH), []
+    for name, spread in groups.items():
+        ticks, mean = _ticks([axis(value / unit) for value in spread.counts], spread), spread.mean / unit
+        strips.append(
+            Strip(f"{name} (n = {spread.count:,})", ticks, axis(mean), f"{mean:,.{1 if in_ml else 3}f}")
+        )
+    return Plot(title.replace("_", " ") + ", ml" * in_ml, axis.ticks, strips)
 
 
 def _by_group(spreads: RegionSpreads, lookup: LookupTable) -> dict[str, dict[str, Spread]]:

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from bids_fil.labelling.quality import MEASURES
 from bids_fil.labelling.result import RegionRow
 from bids_fil.model.card import ModelCard
+from bids_fil.model.totals import Totals
+from bids_fil.report.areas import Picture, take_apart
+from bids_fil.report.charts import RESCAN_ERROR, Chart
 from bids_fil.report.render import render
 from bids_fil.version import __version__
 
@@ -18,6 +21,7 @@ class Section:
     """One labelling on the page."""
 
     name: str  # unique on the page, and the anchor that the group's page links to
+    model: ModelCard
     sources: Sequence[str]  # the scans' file names
     contrasts: Sequence[str]
     refinements: int
@@ -29,10 +33,27 @@ class Section:
     regions: Mapping[int, RegionRow]  # by index
     cut_regions: frozenset[int]
     doubtful_regions: frozenset[int] = frozenset()
+    longitudinal: bool = False
     edited: bool = False
     counted: bool = False  # the volumes are counts of voxels, as before release 0.4.0
     version: str = __version__  # of the release that made the labelling
     record: str = ""  # changes with the labelling, so that a stale page can be told
+
+    @property
+    def totals(self) -> list[tuple[str, float | None, float | None, float | None]]:
+        """Each summed volume's name, and its value on the left, on the right and on both sides."""
+        totals = Totals(self.model.lookup)
+        sums = totals.of(
+            {index: row.volume for index, row in self.regions.items() if index not in self.cut_regions}
+        )
+        return [
+            (name, sums.get(f"{name}_left"), sums.get(f"{name}_right"), sums.get(name))
+            for name in totals.whole
+        ]
+
+    @property
+    def picture(self) -> Picture:
+        return take_apart(self.figure)
 
 
 def records_on(page: str) -> dict[str, str]:
@@ -41,15 +62,20 @@ def records_on(page: str) -> dict[str, str]:
 
 
 def subject_page(
-    subject: str, model: ModelCard, sections: Sequence[Section], failures: Sequence[str] = ()
+    subject: str,
+    sections: Sequence[Section],
+    failures: Sequence[str] = (),
+    courses: Mapping[str, Sequence[Chart]] | None = None,
 ) -> str:
     """Return the HTML for ``subject`` ("sub-01"). ``failures`` say why scans have no labelling."""
     return render(
         "subject.html",
         subject=subject,
-        model=model,
+        models=list({section.model.name: section.model for section in sections}.values()),
         sections=sections,
         failures=failures,
+        courses=courses or {},
+        rescan_error=RESCAN_ERROR,
         measures=MEASURES,
         versions=sorted({section.version for section in sections}),
         contrast_sets=list(dict.fromkeys(tuple(section.contrasts) for section in sections)),

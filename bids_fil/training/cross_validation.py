@@ -16,7 +16,7 @@ from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
 from bids_fil.progress import Progress, part_of, silent
 from bids_fil.tissue.template import Template
-from bids_fil.training.checks import check_examples
+from bids_fil.training.checks import check_base, check_examples
 from bids_fil.training.examples import Example, split_by_person
 from bids_fil.training.prepare import prepare_examples
 from bids_fil.training.run import TrainingRun
@@ -39,10 +39,12 @@ def cross_validate(
     *,
     folds: int,
     template: Template,
+    base: LabelModel | None = None,
     work_dir: Path,
     progress: Progress = silent,
 ) -> list[HeldOut]:
-    """Label each person by a model trained without them. Only the tissue template is shared."""
+    """Label each person by a model trained without them. Only the base model's parts are shared."""
+    check_base(settings, base)
     check_examples(examples, lookup, part_of(progress, 0, 0.01))
     workspace, results = Workspace(work_dir, examples, template), []
     with threadpool_limits(1, "blas"):
@@ -50,7 +52,7 @@ def cross_validate(
         for fold, (members, held_out) in enumerate(split_by_person(examples, range(len(examples)), folds), 1):
             start, end = (0.1 + 0.9 * done / folds for done in (fold - 1, fold))
             stage = part_of(progress, start, end, f"fold {fold} of {folds}")
-            run = TrainingRun(workspace, members, lookup, settings, f"fold-{fold}-of-{folds}")
+            run = TrainingRun(workspace, members, lookup, settings, f"fold-{fold}-of-{folds}", base)
             label_model = run.train(stage)
             for n in held_out:
                 stage("", 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Array, Volume
-from bids_fil.io.read import read_label_map, read_scan, read_set
+from bids_fil.io.read import read_label_parts, read_scan, read_set
 from bids_fil.io.scan import Scan
 from bids_fil.io.source import ImageSource
 from bids_fil.model.lookup import LookupTable
@@ -21,17 +21,20 @@ class Example:
     name: str
     person: str  # scans of one person stay together when some are held out
     scans: tuple[ImageSource, ...]  # classified jointly
-    labels: ImageSource | None  # on the grid of the first scan
+    labels: ImageSource | tuple[ImageSource, ...] | None  # on the grid of the first scan, whole or in parts
     preparation: Path | None = None  # may hold `Labelling.preparation` of these scans
     lesion_mask: ImageSource | None = None
 
     def read_scans(self) -> list[Scan]:
         return read_set(self.scans, self.lesion_mask)
 
+    def read_label_map(self, like: Scan) -> Scan:
+        assert self.labels is not None
+        return read_label_parts(self.labels if isinstance(self.labels, tuple) else [self.labels], like)
+
     def read_labels(self, lookup: LookupTable) -> Volume:
         """Return the label map in label ids: a scored region's place in the table, from 1, and else 0."""
-        assert self.labels is not None
-        label_map = read_label_map(self.labels, like=read_scan(self.scans[0]))
+        label_map = self.read_label_map(read_scan(self.scans[0]))
         lookup.check_values(label_map.volume.data, label_map.name)
         label_ids = to_label_ids(label_map.volume.data, lookup)
         if not label_ids.any():

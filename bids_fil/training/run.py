@@ -11,6 +11,9 @@ import numpy as np
 from bids_fil.corrector.candidates import CorrectorInput
 from bids_fil.corrector.corrector import Corrector
 from bids_fil.corrector.train import train_corrector
+from bids_fil.fil.borrow import borrowed
+from bids_fil.fil.decoder import encode_samples, fit_decoder
+from bids_fil.fil.patches import Encoder, PatchModel
 from bids_fil.fil.train import Hyperparameters, Trainer
 from bids_fil.image.grid import Array
 from bids_fil.image.probabilities import LabelProbabilities
@@ -21,13 +24,13 @@ from bids_fil.model.label_model import LabelModel, patch_grid
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import DEFAULT_REFINEMENTS, TrainingSettings
 from bids_fil.progress import Progress, part_of
+from bids_fil.training.checks import check_covered
 from bids_fil.training.examples import split_by_person, to_label_ids
 from bids_fil.training.samples import Samples, Warped
 from bids_fil.training.workspace import Workspace, checkpointed, save_array
 
 _CORRECTOR_SCANS = 30
-# The fewest and the most. On two hippocampi, a quarter of the fewest learns little, and thrice overfits.
-_CORRECTOR_STEPS = 400, 1500
+_FEWEST_STEPS = 400  # of the corrector. On two hippocampi, a quarter learns little, and thrice overfits.
 _VOXELS_PER_STEP = 2000  # labelled ones
 _EXAMPLE_PARTS = ("tissue", "labels", "probability", "truth")
 
@@ -41,17 +44,23 @@ class TrainingRun:
     lookup: LookupTable
     settings: TrainingSettings
     name: str  # of its checkpoints
+    base: LabelModel | None = None  # needed with the setting `base_encoder`
 
     @cached_property
     def mirror(self) -> Array | None:
-        if not (self.settings.mirror and self.lookup.has_mirror):
+        unpaired = self._base is not None and not self._base.patches.encoder.layout.mirrored
+        if unpaired or not (self.settings.mirror and self.lookup.has_mirror):
             return None
         return to_label_ids(np.array([0, *(region.mirror for region in self.lookup.scored)]), self.lookup)
 
     def train(self, progress: Progress) -> LabelModel:
         split = 0.45 if self.settings.corrector_folds else 1
-        label_model = self._patches(part_of(progress, 0, split))
+        label_model = self._patches(self.members, self.name, part_of(progress, 0, split))
         return replace(label_model, corrector=self._corrector(part_of(progress, split, 1)))
+
+    @property
+    def _base(self) -> LabelModel | None:
+        return self.base if self.settings.base_encoder else None
 
     def _warped(self, n: int) -> Warped:
         example, grid = self.workspace.examples[n], patch_grid(self.settings.patch_size)
@@ -65,29 +74,48 @@ class TrainingRun:
             save_array(warped.tissue, warp_tissue(registered.brain_view, registered.warp, grid))
         return warped
 
-    def _patches(self, progress: Progress) -> LabelModel:
-        settings = self.settings
+    def _samples(self, members: Sequence[int], progress: Progress) -> Samples:
+        scans = []
+        for done, n in enumerate(members):
+            progress("warping to the template", done / len(members))
+            scans.append(self._warped(n))
+        return Samples(scans, self.mirror, self.settings)
 
+    def _patches(self, members: Sequence[int], name: str, progress: Progress) -> LabelModel:
         def compute() -> dict[str, Array]:
-            scans = []
-            for done, n in enumerate(self.members):
-                progress("warping to the template", 0.2 * done / len(self.members))
-                scans.append(self._warped(n))
-            samples = Samples(scans, self.mirror, settings)
-            hyper = Hyperparameters(
-                components=settings.components,
-                wishart_dof=settings.wishart_dof,
-                wishart_scale=settings.wishart_scale,
-                decoder_precision=settings.decoder_precision,
-            )
-            report = partial(part_of(progress, 0.2, 1), "training the patches")
-            patches = Trainer(samples.layout(settings.patch_size), samples, hyper).train(
-                settings.iterations, report
-            )
+            if self._base:
+                patches = self._decoder_alone(self._base.patches.encoder, members, progress)
+            else:
+                patches = self._encoder_and_decoder(members, progress)
             unmirrored = np.arange(len(self.lookup.scored) + 1, dtype=np.uint16)
             return LabelModel(patches, unmirrored if self.mirror is None else self.mirror).to_arrays()
 
-        return LabelModel.from_arrays(checkpointed(self.workspace.folder / f"{self.name}.patches", compute))
+        return LabelModel.from_arrays(checkpointed(self.workspace.folder / f"{name}.patches", compute))
+
+    def _encoder_and_decoder(self, members: Sequence[int], progress: Progress) -> PatchModel:
+        settings, samples = self.settings, self._samples(members, part_of(progress, 0, 0.2))
+        hyper = Hyperparameters(
+            components=settings.components,
+            wishart_dof=settings.wishart_dof,
+            wishart_scale=settings.wishart_scale,
+            decoder_precision=settings.decoder_precision,
+        )
+        report = partial(part_of(progress, 0.2, 1), "training the patches")
+        return Trainer(samples.layout(settings.patch_size), samples, hyper).train(settings.iterations, report)
+
+    def _decoder_alone(self, encoder: Encoder, members: Sequence[int], progress: Progress) -> PatchModel:
+        """All of the run's scans are encoded once, for the model and for each fold."""
+        samples = self._samples(self.members, part_of(progress, 0, 0.2))
+        encoder = borrowed(encoder, samples.layout(encoder.layout.size))
+        path = self.workspace.folder / f"{self.name}.latents.npy"
+        if not path.exists():
+            check_covered(samples.scans, encoder.layout)
+            progress("encoding the scans", 0.2)
+            save_array(path, encode_samples(encoder, samples))
+        progress("training the patches", 0.7)
+        chosen, rows = samples.only([list(self.members).index(n) for n in members])
+        latents = np.load(path, mmap_mode="r").take(rows, axis=1)
+        return fit_decoder(encoder, chosen, np.asarray(latents), self.settings.decoder_precision)
 
     def _corrector(self, progress: Progress) -> Corrector | None:
         """Train on how patch models err on people whom they have not seen."""
@@ -99,17 +127,23 @@ class TrainingRun:
         corrector_examples, span = [], 0.75 / len(folds)
         for k, (rest, _) in enumerate(folds):
             stage = part_of(progress, k * span, (k + 1) * span, "finding errors to correct")
-            run = replace(self, members=rest, name=f"{self.name}-{k}")
-            label_model = run._patches(part_of(stage, 0, 0.7))
+            label_model = self._patches(rest, f"{self.name}-{k}", part_of(stage, 0, 0.7))
             for done, n in enumerate(evaluated[k]):
                 stage("", 0.7 + 0.3 * done / len(evaluated[k]))
-                corrector_examples.append(run._corrector_example(label_model, n))
+                corrector_examples.append(self._corrector_example(label_model, n))
         report = partial(part_of(progress, 0.75, 1), "training the corrector")
-        steps = np.clip(
-            sum(np.count_nonzero(truth) for _, truth in corrector_examples) // _VOXELS_PER_STEP,
-            *_CORRECTOR_STEPS,
+        labelled = sum(int(np.count_nonzero(truth)) for _, truth in corrector_examples)
+        steps = min(max(labelled // _VOXELS_PER_STEP, _FEWEST_STEPS), self.settings.corrector_steps)
+        start = self._base.corrector if self._base else None
+        return train_corrector(
+            corrector_examples,
+            label_model.mirror,
+            steps,
+            self.settings.seed,
+            report,
+            weight=self.settings.corrector_weight,
+            start=start.network if isinstance(start, Corrector) else None,
         )
-        return train_corrector(corrector_examples, label_model.mirror, int(steps), self.settings.seed, report)
 
     def _corrector_example(self, label_model: LabelModel, n: int) -> tuple[CorrectorInput, Array]:
         """Return a prediction and its true labels, cropped to the predicted ones and mapped from disk."""

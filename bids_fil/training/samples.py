@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -55,6 +56,17 @@ class Samples:
         self.weights, self.labelled = np.array(weights, np.float32), np.array(labelled)
         self.unshifted: Array = np.abs(self._rows[:, 1:]).sum(axis=1) == 0
         self._shape = np.load(scans[0].tissue, mmap_mode="r").shape
+
+    def only(self, scans: Sequence[int]) -> tuple[Samples, Array]:
+        """Return the samples of the scans at these ascending positions, and their own positions here."""
+        scan, side = np.divmod(self._rows[:, 0], self.sides)
+        kept, part = np.flatnonzero(np.isin(scan, scans)), copy(self)
+        part.scans, part._rows = [self.scans[n] for n in scans], self._rows[kept]
+        part._rows[:, 0] = np.searchsorted(scans, scan[kept]) * self.sides + side[kept]
+        part.weights, part.labelled, part.unshifted = (
+            values[kept] for values in (self.weights, self.labelled, self.unshifted)
+        )
+        return part, kept
 
     def layout(self, size: int) -> Layout:
         """Lay patches wherever some scan has a label."""

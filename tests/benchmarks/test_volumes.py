@@ -2,7 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from benchmarks.atrophy import Atrophy
+from benchmarks.atrophy import LOSSES, Atrophy
 from benchmarks.volumes import agreement
 from tests.numerics import centred, positions
 
@@ -11,7 +11,8 @@ def test_simulated_atrophy_shrinks_what_the_scan_shows_by_the_stated_volume():
     radius = np.linalg.norm(positions(centred((56, 56, 56))), axis=-1)
     thalamus = radius < 12
     atrophy = Atrophy(nib.Nifti1Image((100.0 + 50 * thalamus).astype("f4"), np.eye(4)), 59 * thalamus)
-    (early, before), (late, after) = atrophy.at(-0.5), atrophy.at(0.5)
+    early, late = atrophy.scan(-0.5), atrophy.scan(0.5)
+    before, after = (dict(zip(LOSSES, atrophy.volumes(stage), strict=True)) for stage in (-0.5, 0.5))
     assert np.log(after["thalamus"] / before["thalamus"]) == pytest.approx(-0.08, rel=0.15)
     shown = [((scan.get_fdata()[radius < 20] - 100) / 50).sum() for scan in (early, late)]
     assert shown[1] - shown[0] == pytest.approx(after["thalamus"] - before["thalamus"], rel=0.05)

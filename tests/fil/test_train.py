@@ -11,11 +11,13 @@ from scipy.linalg import block_diag
 from bids_fil.fil import train
 from bids_fil.fil.crf import conditional_prior
 from bids_fil.fil.decode import decode
+from bids_fil.fil.decoder import encode_samples, fit_decoder
 from bids_fil.fil.em import Pair, em_iteration
 from bids_fil.fil.encode import encode
 from bids_fil.fil.layout import FRACTION_UNIT, JACOBIAN_UNIT, UNLABELLED, Layout, Slab
 from bids_fil.fil.patches import BASIS_STEP
 from bids_fil.fil.train import Hyperparameters, Trainer
+from tests.dice import dice
 from tests.numerics import centred, positions
 from tests.patch_models import boxes, neighbours_latents, prior_means, read_bases
 
@@ -227,4 +229,16 @@ def test_packing_keeps_the_logits_and_the_random_field(trainer):
 
 def test_the_decoder_is_refitted_on_the_latents_that_a_new_scan_would_get(trained):
     trainer, model = trained
-    assert_allclose(trainer.encode(model.encoder)[:, 2:4], encode(model.encoder, head(1)[0]), atol=1e-5)
+    assert_allclose(
+        encode_samples(model.encoder, trainer.data)[:, 2:4], encode(model.encoder, head(1)[0]), atol=1e-5
+    )
+
+
+def test_another_protocol_is_learned_on_the_same_encoder(trained):
+    """It joins the halves of each ball, and so has other labels in each patch."""
+    data, encoder, joined = Heads(16), trained[1].encoder, np.array([0, 1, 1, 2, 2], np.uint16)
+    data.labels = joined[data.labels]
+    model = fit_decoder(encoder, data, encode_samples(encoder, data), 0.5)
+    tissue, truth = head(100)
+    labels = decode(model, encode(encoder, tissue), np.array([0, 2, 1], np.uint16), GRID).labels[..., 0]
+    assert dice(joined[truth], labels) > 0.85

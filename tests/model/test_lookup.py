@@ -5,7 +5,8 @@ import pytest
 from pydantic import ValidationError
 
 from bids_fil import InputError
-from bids_fil.model.lookup import MAX_REGIONS, LookupTable, read_lookup
+from bids_fil.model.lookup import MAX_REGIONS, LookupTable
+from bids_fil.model.lookup_files import read_lookup
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
     labelling = fake_labelling([read_scan(fake_head())], model)
     section = Section(
         name="sub-01_desc-T1w",
+        model=ModelCard.of(model),
         sources=[MARKUP],
         contrasts=["T1w"],
         refinements=0,
@@ -34,7 +35,7 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
     )
     joint = replace(section, name="sub-01_desc-T2wPDw", contrasts=["T2w", "PDw"], warnings=[])
     path = tmp_path / "sub-01.html"
-    path.write_text(subject_page("sub-01", ModelCard.of(model), [section, joint], [MARKUP]), encoding="utf-8")
+    path.write_text(subject_page("sub-01", [section, joint], [MARKUP]), encoding="utf-8")
 
     with open_page(path) as page:
         assert page.locator("u").count() == 0
@@ -58,7 +59,34 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
 
 def test_the_methods_name_the_corrector_only_if_the_model_has_one():
     """Whatever its settings, a model that learned from one person has none."""
-    section = Section("sub-01_desc-T1w", [], ["T1w"], 2, "<svg/>", [], {}, None, {}, {}, frozenset())
     cards = [ModelCard.of(fake_model(corrector=one)) for one in (None, "network")]
-    pages = [subject_page("sub-01", card, [section]) for card in cards]
+    rest = [], ["T1w"], 2, "<svg/>", [], {}, None, {}, {}, frozenset()
+    pages = [subject_page("sub-01", [Section("sub-01_desc-T1w", card, *rest)]) for card in cards]
     assert ["A small network" in page for page in pages] == [False, True]
+
+
+def test_pointing_at_a_region_names_it_and_a_figure_cannot_put_markup_on_the_page(tmp_path):
+    figure = draw_labelling(fake_labelling([read_scan(fake_head())]))
+    figure += '<path data-region="4" display="none" d=""/><u>"/>\n'
+    section = Section(
+        "a",
+        ModelCard.of(fake_model()),
+        [],
+        ["T1w"],
+        1,
+        figure[: figure.index("</svg>") + 7],
+        [],
+        {},
+        None,
+        {},
+        {},
+        frozenset(),
+    )
+    (tmp_path / "sub-01.html").write_text(subject_page("sub-01", [section, replace(section, figure=figure)]))
+    with open_page(tmp_path / "sub-01.html") as page:
+        assert page.locator("u").count() == 0
+        picture = page.locator(".figure").first
+        # The second tile is an axial slice, 140 mm wide, 12 mm below the centre of the spheres.
+        for millimetres, name in (-45, "100: Left Shell"), (15, "11: Right Core"):
+            picture.hover(position={"x": 450 + millimetres * 300 / 140, "y": 34 + 150})
+            assert picture.locator("text:visible").all_text_contents() == [name]

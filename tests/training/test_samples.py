@@ -85,3 +85,19 @@ def test_many_scans_get_fewer_shifts_but_none_is_dropped(scans):
     samples = Samples(scans * 1000, MIRROR, SETTINGS)
     assert_array_equal(samples.weights, np.ones(4000))
     assert samples.unshifted.all()
+
+
+def test_some_scans_keep_the_samples_that_they_have_among_all(scans):
+    samples, corner, classes = (
+        Samples(scans * 2, MIRROR, SETTINGS),
+        np.array([4, 4, 8]),
+        np.ones(1, np.uint16),
+    )
+    part, rows = samples.only([1, 2])
+    some, every = (
+        gather_tissue(s.tissue, s.samples, corner, 4, classes)[0]
+        for s in (part.slab(4, 4), samples.slab(4, 4))
+    )
+    assert_array_equal(rows, np.arange(14, 42))
+    assert_array_equal(some, every[rows])
+    assert_array_equal(part.labelled, rows >= 28)

@@ -67,17 +67,16 @@ def test_a_training_that_reuses_a_preparation_and_is_stopped_gives_the_same_mode
         )
         for n in ("sub-01", "sub-02")
     ]
-    settings = TrainingSettings(components=4, tissue_network=False)
+    settings = TrainingSettings(components=4, corrector_steps=5, tissue_network=False)
     train = partial(train_model, lookup=hippocampi, settings=settings, name="mine", template=bundled.template)
-    with mock.patch.object(run, "_CORRECTOR_STEPS", (5, 5)):
-        straight = train(examples, work_dir=tmp_path / "straight")
-        (tmp_path / "stored").write_bytes(result.preparation)
-        examples[0] = replace(examples[0], preparation=tmp_path / "stored")
-        with spy(preparing, "fit_tissue_model") as fit, spy(run, "Trainer") as trainer:
-            for stage in "training the patches", "finding errors to correct", "training the corrector":
-                with pytest.raises(Stopped):
-                    train(examples, work_dir=tmp_path / "resumed", progress=stop_at(stage))
-            resumed = train(examples, work_dir=tmp_path / "resumed")
+    straight = train(examples, work_dir=tmp_path / "straight")
+    (tmp_path / "stored").write_bytes(result.preparation)
+    examples[0] = replace(examples[0], preparation=tmp_path / "stored")
+    with spy(preparing, "fit_tissue_model") as fit, spy(run, "Trainer") as trainer:
+        for stage in "training the patches", "finding errors to correct", "training the corrector":
+            with pytest.raises(Stopped):
+                train(examples, work_dir=tmp_path / "resumed", progress=stop_at(stage))
+        resumed = train(examples, work_dir=tmp_path / "resumed")
     assert resumed.fingerprint == straight.fingerprint
     assert fit.call_count == 1  # for sub-02
     assert trainer.call_count == 1 + 3  # the one that was stopped; then all scans, and two folds

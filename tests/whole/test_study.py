@@ -1,6 +1,5 @@
 """A study from the command line: label, train a protocol of its own, label with that, and score it."""
 
-import json
 import shutil
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import pytest
 
 import bids_fil
 from tests.dice import dice
-from tests.runs import TOOLS
+from tests.validator import validator_issues
 
 HIPPOCAMPI = {48: 1017, 47: 2053}
 
@@ -22,11 +21,6 @@ def command(*words):
     )
     assert done.returncode == 0, done.stderr
     return done.stderr
-
-
-def validator_errors(root):
-    done = subprocess.run([TOOLS / "bids-validator-deno", "--json", root], capture_output=True, text=True)
-    return [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def hippocampi(simulated, subject):
@@ -56,8 +50,8 @@ def study(simulated, tmp_path_factory):
 
 
 def test_the_validator_finds_no_error(simulated, study):
-    assert validator_errors(simulated) == []
-    assert validator_errors(study / "out") == []
+    assert validator_issues(simulated, "error") == []
+    assert validator_issues(study / "out", "error") == []
 
 
 def test_the_corrected_scan_is_more_even_than_the_scan(simulated, study):
@@ -78,7 +72,7 @@ def test_the_trained_model_labels_an_unseen_head(simulated, study):
     labels = nib.load(study / "mine/sub-01/anat/sub-01_atlas-mine_desc-T1w_dseg.nii.gz")
     assert set(np.unique(labels.dataobj)) == {0, 1017, 2053}
     assert dice(hippocampi(simulated, "01"), labels) > 0.8
-    assert validator_errors(study / "mine") == []
+    assert validator_issues(study / "mine", "error") == []
 
 
 def test_cross_validation_scores_each_person_once(study):

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import logging
-from pathlib import Path
+from collections.abc import Sequence
 
 from bids_fil.app.group.align import dice_after_alignment
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.problems import Problems, link_to
 from bids_fil.app.inputs.reference import Reference, ReferenceMap
 from bids_fil.app.options import Options
-from bids_fil.app.outputs.folder import Atlas
+from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import (
     DICE,
@@ -19,14 +19,14 @@ from bids_fil.app.outputs.tables import (
     MEAN_DICE,
     REGION,
     Column,
-    Table,
+    Tables,
     labelling_cells,
     region_cells,
 )
 from bids_fil.errors import InputError
 from bids_fil.image.agreement import dice_by_region
 from bids_fil.image.grid import Volume
-from bids_fil.io.read import read_label_map
+from bids_fil.io.read import read_label_map, read_label_parts
 from bids_fil.model.scores import summarise
 from bids_fil.report.group import Comparisons, Score
 
@@ -48,27 +48,32 @@ def other_regions(reference: Reference, atlas: Atlas) -> list[int]:
     ]
 
 
-def check_protocol(reference: Reference, atlas: Atlas) -> None:
+def atlases_to_score(reference: Reference, atlases: Sequence[Atlas]) -> list[Atlas]:
     """Regions are compared by number, which means nothing if the protocols differ."""
-    scored = [region.index for region in reference.lookup.scored]
-    if not set(scored) & set(atlas.lookup.indices):
+    scored = {region.index for region in reference.lookup.scored}
+    numbered = [atlas for atlas in atlases if scored & set(atlas.lookup.indices)]
+    if not numbered:
         raise InputError(
-            f"{reference.table}: has no region number in common with the model {atlas.model.name}. "
+            f"{reference.table}: has no region number in common with the model "
+            f"{' or '.join(atlas.name for atlas in atlases)}. "
             "To train a model of this protocol, add --train NAME."
         )
-    if other := other_regions(reference, atlas):
-        log.warning(
-            "%s: the model lacks %d of these %d regions or names them differently, such as number %d. "
-            "Regions are compared by number.",
-            *(reference.table, len(other), len(scored), other[0]),
-        )
+    chosen = [atlas for atlas in numbered if len(other_regions(reference, atlas)) < len(scored)] or numbered
+    for atlas in chosen:
+        if other := other_regions(reference, atlas):
+            log.warning(
+                "%s: the model lacks %d of these %d regions or names them differently, such as number %d. "
+                "Regions are compared by number with those of %s.",
+                *(reference.table, len(other), len(scored), other[0], atlas.name),
+            )
+    return chosen
 
 
 class Accuracy:
-    def __init__(self, folder: Path, reference: Reference, options: Options, problems: Problems) -> None:
+    def __init__(self, tables: Tables, reference: Reference, options: Options, problems: Problems) -> None:
         self._reference, self._options, self._problems = reference, options, problems
-        self._regions = Table(folder / "accuracy.tsv", _SCAN | REGION | DICE | EDITED)
-        self._means = Table(folder / "accuracy_summary.tsv", _SCAN | MEAN_DICE | EDITED)
+        self._regions = tables.new("accuracy", _SCAN | REGION | DICE | EDITED)
+        self._means = tables.new("accuracy_summary", _SCAN | MEAN_DICE | EDITED)
         self.comparisons: dict[str, Comparisons] = {}
 
     def add(self, subject: Subject) -> None:
@@ -78,7 +83,7 @@ class Accuracy:
                 if labellings := [one for one in subject.labellings if one.name.entities == scan]:
                     self._score(manual, labellings)
                 else:
-                    reason = f"{manual.path.name}: this reference map has no labelling, so it is in no mean."
+                    reason = f"{manual.name}: this reference map has no labelling, so it is in no mean."
                     self._problems.add(subject.label, "missing", reason)
             except InputError as error:
                 self._problems.add(subject.label, "refused", str(error))
@@ -92,12 +97,12 @@ class Accuracy:
         for labelling in labellings:
             labels = read_label_map(labelling.files.labels)
             try:
-                read = read_label_map(manual.path, like=labels)
+                read = read_label_parts(manual.paths, like=labels)
             except InputError as error:
                 elsewhere.append((labelling, error))
                 continue
             truth = read.volume
-            lookup.check_values(truth.data, manual.path.name)
+            lookup.check_values(truth.data, manual.name)
             for warning in read.warnings:
                 self._problems.add(labelling.name, "warning", warning)
             dice = dice_by_region(truth.data, labels.volume.data, indices)
@@ -122,7 +127,7 @@ class Accuracy:
         resliced: bool,
     ) -> None:
         name, lookup = labelling.name, self._reference.lookup
-        scan = [*labelling_cells(name), manual.path.name, trained, resliced]
+        scan = [*labelling_cells(name), manual.name, trained, resliced]
         means = summarise(dice, lookup)
         self._regions.add(
             [*scan, *region_cells(region), dice[region.index], labelling.sidecar.edited]
@@ -132,7 +137,11 @@ class Accuracy:
         self._means.add([*scan, *mean, labelling.sidecar.edited] for mean in means.items())
         remark = "training scan: left out of the mean" if trained else "aligned to the reference" * resliced
         score = Score(
-            link_to(self._options.output_dir, name.subject, name), means, remark, counts=not trained
+            link_to(self._options.output_dir, name.subject, name),
+            means,
+            remark,
+            not trained,
+            (name.subject, name.session),
         )
-        title = "+".join(name.contrasts)
+        title = name.kind
         self.comparisons.setdefault(title, Comparisons(title, lookup)).add(score, dice)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from bids_fil.app.outputs.records import Finished
-from bids_fil.app.outputs.source import read_labelled_scan
+from bids_fil.app.outputs.source import LabelledScan
 from bids_fil.image.agreement import dice_by_region, reslice_labels
-from bids_fil.image.grid import Volume
+from bids_fil.image.grid import Affine, Volume
 from bids_fil.io.read import read_label_map
 from bids_fil.register.rigid import align_rigid
 
@@ -26,6 +27,11 @@ def dice_after_alignment(
     if first.sidecar.recipe.inputs[0].path == second.sidecar.recipe.inputs[0].path:
         motion = np.eye(4)
     else:
-        motion = align_rigid(*(read_labelled_scan(one.sidecar, bids_dir) for one in (first, second)))
+        motion = _motion(*(LabelledScan.of(one.sidecar, bids_dir) for one in (first, second)))
     resliced = reslice_labels(read_label_map(second.files.labels).volume, labels.grid, motion)
     return dice_by_region(labels.data, resliced, indices)
+
+
+@lru_cache(256)  # for a subject's further atlases and longitudinal labellings
+def _motion(first: LabelledScan, second: LabelledScan) -> Affine:
+    return align_rigid(first.read(), second.read())

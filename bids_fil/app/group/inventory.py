@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.group.problems import Problems
@@ -13,15 +14,17 @@ from bids_fil.app.inputs.discovery import find_jobs
 from bids_fil.app.inputs.reference import Reference
 from bids_fil.app.names import LABEL, Entities, Name
 from bids_fil.app.options import Options
+from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.edits import adopt_edit
-from bids_fil.app.outputs.folder import Atlas
 from bids_fil.app.outputs.records import Finished, output_subjects, read_subject
-from bids_fil.app.outputs.subject_report import refresh_report
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder
 from bids_fil.io.text import read_table
+from bids_fil.model.settings import ATLASES
 
 log = logging.getLogger(__name__)
+
+_FOREIGN = "{}: made by another model. Label it again."
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,10 @@ def list_subjects(dataset: Dataset, reference: Reference | None, options: Option
     return sorted(set(options.participants) or known)
 
 
-def take_stock(label: str, dataset: Dataset, atlas: Atlas, options: Options, problems: Problems) -> Subject:
-    """Return a subject's usable labellings, and record every one that is damaged, failed or missing."""
+def take_stock(
+    label: str, dataset: Dataset, atlases: Sequence[Atlas], options: Options, problems: Problems
+) -> list[Subject]:
+    """Return a subject's usable labellings by each atlas. Record the damaged, failed and missing ones."""
     results = read_subject(options.output_dir, label)
     for message in results.damaged:
         problems.add(label, "refused", message)
@@ -52,35 +57,54 @@ def take_stock(label: str, dataset: Dataset, atlas: Atlas, options: Options, pro
         return (
             (not options.sessions or name.session in options.sessions)
             and (not options.contrasts or name.contrasts in options.contrasts)
+            and (not options.longitudinal or name.longitudinal)
             and (name.entities, name.contrasts[0]) not in filtered_out
         )
 
     finished = [one for one in results.finished if chosen(one.name)]
-    failures = [failure for failure in results.failures if chosen(failure.name)]
-    for failure in failures:
-        problems.add(failure.name, "failed", failure.message)
-    tried = {one.name for one in finished} | {failure.name for failure in failures}
+    failed = {failure.name: failure.message for failure in results.failures if chosen(failure.name)}
+    for name, message in failed.items():
+        problems.add(name, "failed", message)
+    tried = {one.name for one in finished} | set(failed)
     for name in expected:
-        if name not in tried and (options.contrasts or not _other_contrasts_were_chosen(name, tried)):
+        if not _is_accounted_for(name, tried, options):
             problems.add(name, "missing", "Not labelled. Run the participant level on it.")
     if not (expected or tried or results.damaged):
         problems.add(
             label, "missing", "The input dataset has no scan of this subject that fits the selection."
         )
+    for one in finished if not options.atlases else ():
+        if one.files.atlas not in [atlas.name for atlas in atlases]:
+            problems.add(one.name, "refused", _FOREIGN.format(one.files.labels.name))
 
+    subjects = []
+    for atlas in atlases:
+        own = [one for one in finished if one.files.atlas == atlas.name]
+        others = {one.name for one in finished if atlas.card.bundled and one.files.atlas in ATLASES}
+        for name in sorted(others - {one.name for one in own} - set(failed)):
+            problems.add(
+                name, "missing", f"Not labelled by {atlas.name}. Run the participant level with that --atlas."
+            )
+        scans = {name.entities for name in (*expected, *tried)}
+        subjects.append(Subject(label, _usable(own, atlas, options, problems), scans))
+    return subjects
+
+
+def _usable(
+    finished: Sequence[Finished], atlas: Atlas, options: Options, problems: Problems
+) -> list[Finished]:
     labellings = []
     for one in finished:
         try:
-            if one.sidecar.recipe.model != atlas.model:
-                raise InputError(f"{one.files.labels.name}: made by another model. Label it again.")
+            if one.sidecar.recipe.model.fingerprint not in atlas.claim.fingerprints:
+                raise InputError(_FOREIGN.format(one.files.labels.name))
             labellings.append(adopt_edit(one, atlas.lookup, options.bids_dir))
         except InputError as error:
             problems.add(one.name, "refused", str(error))
     for one in labellings:
         if one.sidecar.edited:
             problems.add(one.name, "edited", "The label map was edited. Its volumes are counted from it.")
-    refresh_report(options, atlas.card, label)
-    return Subject(label, labellings, {name.entities for name in (*expected, *tried)})
+    return labellings
 
 
 def _expected(
@@ -98,10 +122,12 @@ def _expected(
     return names, {(scan.entities, scan.contrast) for scan in scans if not scan.selected}
 
 
-def _other_contrasts_were_chosen(default: Name, tried: set[Name]) -> bool:
-    """The participant level may have run with ``--contrasts``, and then the default set is not missing."""
-    sets = {name.contrasts for name in tried if name.session == default.session}
-    return bool(sets) and default.contrasts not in sets
+def _is_accounted_for(expected: Name, tried: set[Name], options: Options) -> bool:
+    """The participant level may have run with ``--contrasts`` or ``--longitudinal``."""
+    if expected in tried or replace(expected, longitudinal=True) in tried:
+        return True
+    sets = {name.contrasts for name in tried if name.session == expected.session}
+    return not options.contrasts and bool(sets) and expected.contrasts not in sets
 
 
 def _listed_participants(dataset: Dataset) -> list[str]:

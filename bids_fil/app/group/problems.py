@@ -21,6 +21,7 @@ STATUSES = {
     "missing": "A subject, a scan or a reference map has no labelling",
     "outlier": "A quality measure is far worse than in the rest of the group",
     "warning": "The scan was labelled with a warning, or its reference map was repaired",
+    "resized": "The scan lies in a template's space, so its volumes are in no table",
     "edited": "The label map was changed after it was written",
 }
 COLUMNS = {
@@ -42,14 +43,16 @@ class Problems:
     def __init__(self, root: Path, folder: Path) -> None:
         self._root = root
         self._table = Table(folder / "problems.tsv", COLUMNS)
-        self._concerns: list[tuple[str, Name | None, str, str]] = []
+        self._concerns: dict[tuple[str, Name | None, str, str], None] = {}  # a set that keeps its order
         self.counts: Counter[str] = Counter()
 
     def add(self, about: Name | str, status: str, reason: str) -> None:
         """Record a problem of a labelling, or of the subject with the label ``about``."""
         subject, name = (about.subject, about) if isinstance(about, Name) else (about, None)
+        if (subject, name, status, reason) in self._concerns:  # as by a second atlas
+            return
         self._table.add([[f"sub-{subject}", name, status, reason]])
-        self._concerns.append((subject, name, status, reason))
+        self._concerns[subject, name, status, reason] = None
         self.counts[status] += 1
         if status == "refused":
             log.error("%s", reason)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from bids_fil.app.group.problems import Problems
 from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
-from bids_fil.app.outputs.tables import EDITED, LABELLING, Column, Table, labelling_cells
+from bids_fil.app.outputs.tables import EDITED, LABELLING, Column, Tables, labelling_cells
 from bids_fil.image.grid import Array
 from bids_fil.labelling.quality import MEASURES, SCORE
 
@@ -73,11 +72,11 @@ class Quality:
         for warning in sidecar.warnings:
             self._problems.add(labelling.name, "warning", warning)
 
-    def write(self, folder: Path) -> None:
+    def write(self, tables: Tables) -> None:
         """Find the outliers of each contrast set, and write the table."""
         by_contrasts = defaultdict(list)
         for row in self.rows:
-            by_contrasts[row.name.contrasts].append(row)
+            by_contrasts[row.name.kind].append(row)
         for rows in by_contrasts.values():
             self._find_outliers(rows)
         columns = {
@@ -93,7 +92,7 @@ class Quality:
             "doubtful_regions": Column("Indices of the regions that look unlike those of sound brains"),
             **EDITED,
         }
-        table = Table(folder / "quality.tsv", columns)
+        table = tables.new("quality", columns)
         for row in self.rows:
             flags = [row.stripped, row.warnings, bool(row.outlying), " ".join(row.outlying)]
             measures = [value for name, value in row.values.items() if name != SCORE]

@@ -5,25 +5,24 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from bids_fil.app.group.align import dice_after_alignment
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.problems import Problems, link_to
-from bids_fil.app.group.volumes import MM3, whole_volumes
 from bids_fil.app.names import Entities, Name
-from bids_fil.app.options import CONTRASTS, ContrastSet, Options
+from bids_fil.app.options import SUFFIXES, Options
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import (
     DICE,
     EDITED,
     MEAN_DICE,
+    MM3,
     PARTICIPANT,
     REGION,
     Column,
-    Table,
+    Tables,
     region_cells,
 )
 from bids_fil.errors import InputError
@@ -56,13 +55,13 @@ def find_pairs(names: Sequence[Name]) -> Iterator[tuple[str, Name, Name]]:
 
     Later scans are compared with the first one only: all pairs would be too many in a long study.
     """
-    by_contrasts: dict[ContrastSet, list[Name]] = defaultdict(list)
+    by_kind: dict[str, list[Name]] = defaultdict(list)
     for name in sorted(names, key=_order):
-        by_contrasts[name.contrasts].append(name)
-    for alike in by_contrasts.values():
+        by_kind[name.kind].append(name)
+    for alike in by_kind.values():
         yield from _pairs_of_one_set(alike)
-    for firsts, seconds in itertools.combinations(by_contrasts.values(), 2):
-        for second in seconds:
+    for firsts, seconds in itertools.combinations(by_kind.values(), 2):
+        for second in seconds if firsts[0].longitudinal == seconds[0].longitudinal else ():
             if session := [first for first in firsts if first.session == second.session]:
                 yield "contrast", max(session, key=lambda first: first.entities == second.entities), second
 
@@ -86,17 +85,20 @@ def _pairs_of_one_set(names: Sequence[Name]) -> Iterator[tuple[str, Name, Name]]
             yield "variant", names[0], name
 
 
-def _order(name: Name) -> tuple[list[int], list[tuple[str, str]]]:
-    """T1w comes before T2w, and ses-2 before ses-10."""
-    entities = [(key, value.zfill(20) if value.isdecimal() else value) for key, value in name.entities]
-    return [CONTRASTS.index(contrast) for contrast in name.contrasts], entities
+def _order(name: Name) -> tuple[bool, list[int], list[tuple[str, str]]]:
+    """T1w comes before T2w."""
+    return (
+        name.longitudinal,
+        [list(SUFFIXES).index(contrast) for contrast in name.contrasts],
+        name.natural_order,
+    )
 
 
 class Replicability:
-    def __init__(self, folder: Path, lookup: LookupTable, options: Options, problems: Problems) -> None:
+    def __init__(self, tables: Tables, lookup: LookupTable, options: Options, problems: Problems) -> None:
         self._lookup, self._options, self._problems = lookup, options, problems
-        self._regions = Table(folder / "replicability.tsv", _PAIR | REGION | DICE | _VOLUMES | EDITED)
-        self._means = Table(folder / "replicability_summary.tsv", _PAIR | MEAN_DICE | EDITED)
+        self._regions = tables.new("replicability", _PAIR | REGION | DICE | _VOLUMES | EDITED)
+        self._means = tables.new("replicability_summary", _PAIR | MEAN_DICE | EDITED)
         self.comparisons: dict[str, Comparisons] = {}
 
     def add(self, subject: Subject) -> None:
@@ -112,7 +114,7 @@ class Replicability:
         indices = [region.index for region in self._lookup.scored]
         dice = dice_after_alignment(labels, first, second, indices, self._options.bids_dir)
         means = summarise(dice, self._lookup)
-        before, after = whole_volumes(first), whole_volumes(second)
+        before, after = first.whole_volumes(), second.whole_volumes()
         changes = {
             index: 200 * (after[index] - before[index]) / (after[index] + before[index])
             for index in dice
@@ -132,11 +134,16 @@ class Replicability:
         )
         self._means.add([*pair, *mean, edited] for mean in means.items())
 
-        sets = ["+".join(one.name.contrasts) for one in (first, second)]
+        sets = [one.name.kind for one in (first, second)]
         title = " against ".join(sets) if kind == "contrast" else f"{sets[0]} {kind}s"
         page = link_to(self._options.output_dir, second.name.subject, second.name)
         remark = (
             f"volumes differ by {np.mean(np.abs([*changes.values()])):.1f}% on average" if changes else ""
         )
-        score = Score(Link(f"{first.name} and {second.name}", page.target), means, remark)
+        score = Score(
+            Link(f"{first.name} and {second.name}", page.target),
+            means,
+            remark,
+            scan=(second.name.subject, second.name.session),
+        )
         self.comparisons.setdefault(title, Comparisons(title, self._lookup)).add(score, dice)

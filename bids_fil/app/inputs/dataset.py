@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
@@ -21,14 +21,17 @@ from bids_validator import BIDSValidator
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.filters import read_filters
 from bids_fil.app.inputs.lesions import is_lesion_mask, masks_for
-from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, Entities
-from bids_fil.app.options import SUFFIXES
+from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, RIGID_SPACES, Entities, entities_in
+from bids_fil.app.options import OTHER_CONTRASTS, SUFFIXES
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder, is_listed
 from bids_fil.io.source import Frame, ImageSource
 from bids_fil.io.text import read_json, read_text
 
 log = logging.getLogger(__name__)
+
+RAW, DERIVATIVE, STUDY = "raw", "derivative", "study"
+_COLLECTION_ENTITIES = ("flip", "inv", "mt")  # BIDS allows none of them on a label map
 
 
 @dataclass(frozen=True)
@@ -63,13 +66,23 @@ class Anatomical:
 class Dataset:
     """Checks the description when it is opened, and a subject's names when its scans are listed."""
 
-    def __init__(self, root: Path, filter_file: Path | None = None, *, strict: bool = True) -> None:
+    def __init__(
+        self,
+        root: Path,
+        filter_file: Path | None = None,
+        *,
+        strict: bool = True,
+        others: Collection[str] = (),
+    ) -> None:
+        """``others`` are the contrasts to list besides the validated ones."""
         self.root = root
         self._strict = strict
-        self._config = Config.load("bids")
+        self._suffixes = [suffix for suffix in SUFFIXES if suffix not in OTHER_CONTRASTS or suffix in others]
+        self._configs = [Config.load("bids"), Config.load("derivatives")]
         self._validator = BIDSValidator()
-        self._check_description()
-        self._filters = read_filters(filter_file, list(self._config.entities)) if filter_file else {}
+        self.kind = self._check_description()
+        known = [entity for config in self._configs for entity in config.entities]
+        self._filters = read_filters(filter_file, [*known, "cohort"]) if filter_file else {}
         ignore_file = root / ".bidsignore"
         lines = read_text(ignore_file).splitlines() if exists(ignore_file) else []
         self._ignored = [line.strip().removeprefix("**/").strip("/") for line in lines if line.strip()]
@@ -109,21 +122,36 @@ class Dataset:
             used = {mask for scan in found.values() for mask in scan.lesion_masks}
             for mask in sorted(set(map(self._relative, masks)) - used):
                 log.warning("%s: not used, because it is the lesion mask of no scan beside it.", mask)
-        return sorted(found.values(), key=lambda scan: scan.entities)
+        return sorted(self._without_resampled(list(found.values())), key=lambda scan: scan.entities)
+
+    def _without_resampled(self, scans: list[Anatomical]) -> Iterator[Anatomical]:
+        """Unless the filter names a space, a derivative's scan is a native one, at best without a space."""
+        unmoved = {(s.session, s.contrast) for s in scans if s.selected and "space" not in dict(s.entities)}
+        for scan in scans:
+            space = dict(scan.entities).get("space")
+            if self.kind == DERIVATIVE and space and not self._filters_by("space", scan.contrast):
+                native = space in RIGID_SPACES and (scan.session, scan.contrast) not in unmoved
+                scan = replace(scan, selected=scan.selected and native)
+            yield scan
+
+    def _filters_by(self, entity: str, contrast: str) -> bool:
+        return contrast.lower() in self._filters and entity in self._filters[contrast.lower()].allowed
 
     def _interpret(self, path: Path) -> Iterator[Anatomical]:
         relative = self._relative(path)
-        valid = self._validator.is_bids(f"/{relative}")
+        # The validator knows the names of raw data alone.
+        valid = self.kind == DERIVATIVE or self._validator.is_bids(f"/{relative}")
         # From the name alone: pybids takes the first match, which a folder's name could supply.
         parsed: dict[str, Any] = parse_file_entities(
-            f"/anat/{_without_dots(path.name)}", config=[self._config]
+            f"/anat/{_without_dots(path.name)}", config=self._configs
         )
+        parsed |= {key: value for key, value in entities_in(path.name).items() if key in ("space", "cohort")}
         suffix = parsed.get("suffix", "")
-        if suffix not in SUFFIXES or parsed.get("extension") not in (".nii", ".nii.gz"):
+        if suffix not in self._suffixes or parsed.get("extension") not in (".nii", ".nii.gz"):
             if not valid:
                 log.warning(
                     "%s: passed over for its name, which should end in _SUFFIX.nii[.gz] with one of %s.",
-                    *(relative, ", ".join(SUFFIXES)),
+                    *(relative, ", ".join(self._suffixes)),
                 )
             return
         if not valid:
@@ -146,22 +174,37 @@ class Dataset:
         for frame, contrast in enumerate(contrasts):
             filters = (self._filters.get(key.lower()) for key in {suffix, contrast})
             selected = all(one.accepts(parsed) for one in filters if one)
+            if self.kind == DERIVATIVE and not self._filters_by("desc", contrast):
+                selected &= parsed.get("desc", "preproc") == "preproc"
             yield Anatomical(
                 self.root, relative, entities, contrast, frame if contrasts[1:] else None, selected
             )
 
-    def _check_description(self) -> None:
+    def _check_description(self) -> str:
+        """Return the kind of dataset: raw, derivative or study."""
         path = self.root / "dataset_description.json"
         if not is_listed(path):
-            self._invalid(f"{self.root} is not a BIDS dataset: it has no dataset_description.json.")
-            return
+            self._invalid(
+                f"{self.root} is not a BIDS dataset: it has no dataset_description.json."
+                f"{self.where_raw_data_are()}"
+            )
+            return RAW
         try:
-            keys = {key.strip().lower() for key in read_json(path)}
+            fields = {key.strip().lower(): value for key, value in read_json(path).items()}
         except InputError as error:
             self._invalid(str(error))
-            return
-        if missing := [key for key in ("Name", "BIDSVersion") if key.lower() not in keys]:
+            return RAW
+        if missing := [key for key in ("Name", "BIDSVersion") if key.lower() not in fields]:
             self._invalid(f"{path}: lacks {' and '.join(missing)}, which BIDS requires.")
+        older = DERIVATIVE if "pipelinedescription" in fields else RAW
+        return str(fields.get("datasettype", older)).strip().lower()
+
+    def where_raw_data_are(self) -> str:
+        """Return a sentence for whoever gave a study's folder in place of a dataset in it; else nothing."""
+        for pattern in "rawbids", "rawdata", "sourcedata", "sourcedata/*":
+            if found := sorted(self.root.glob(f"{pattern}/dataset_description.json")):
+                return f" Its raw data seem to be in {found[0].parent}: give that folder."
+        return ""
 
     def _invalid(self, message: str) -> None:
         if self._strict:
@@ -211,10 +254,10 @@ def _without_dots(name: str) -> str:
     return entities.replace(".", "p") + separator + ending
 
 
-def _preference(path: Path) -> tuple[int, bool, str]:
+def _preference(path: Path) -> tuple[int, bool, bool, str]:
     suffix = path.name.rpartition("_")[2].partition(".")[0]
     rank = list(SUFFIXES).index(suffix) if suffix in SUFFIXES else len(SUFFIXES)
-    return rank, path.suffix != ".gz", path.name
+    return rank, "_desc-preproc_" not in path.name, path.suffix != ".gz", path.name
 
 
 def _is_not_magnitude(path: Path, part: str | None) -> bool:
@@ -225,16 +268,20 @@ def _is_not_magnitude(path: Path, part: str | None) -> bool:
 
 
 def _entities(relative: PurePosixPath) -> Entities:
-    """Return the entities that outputs can carry. The folders decide on subject and session."""
-    found = {}
-    for part in _without_dots(relative.name).split("_"):
-        key, _, value = part.partition("-")
-        if (
-            key not in ("sub", "ses")
-            and LABEL.fullmatch(value)
-            and (key not in NUMBERED or value.isdecimal())
-        ):
-            found[key] = value
+    """Return the entities that outputs can carry. The folders decide on subject and session.
+
+    >>> _entities(PurePosixPath("sub-1/anat/sub-1_acq-fast_inv-2_MP2RAGE.nii"))
+    (('sub', '1'), ('acq', 'fast+inv2'))
+    """
+    found = {
+        key: value
+        for key, value in entities_in(_without_dots(relative.name)).items()
+        if key not in ("sub", "ses") and LABEL.fullmatch(value) and (key not in NUMBERED or value.isdecimal())
+    }
+    if further := [key + found[key] for key in _COLLECTION_ENTITIES if key in found]:
+        found["acq"] = "+".join(filter(None, [found.get("acq"), *further]))
+    if "space" in found and "cohort" in found:
+        found["space"] += f"+{found['cohort']}"
     for folder in relative.parts[:-2]:
         key, _, found[key] = folder.partition("-")
     return tuple((key, found[key]) for key in ENTITIES if key in found)

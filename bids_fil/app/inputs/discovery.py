@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.inputs.dataset import Anatomical, Dataset
+from bids_fil.app.inputs.dataset import DERIVATIVE, STUDY, Anatomical, Dataset
 from bids_fil.app.names import Name
 from bids_fil.app.options import CONTRASTS, ContrastSet, Options
 from bids_fil.errors import InputError
@@ -18,7 +18,7 @@ from bids_fil.io.files import is_folder
 log = logging.getLogger(__name__)
 
 # When scans are paired, agreement on an earlier entity outweighs all the later ones.
-_PAIRING = ("space", "chunk", "ce", "acq", "rec", "run", "task", "part", "echo")
+_PAIRING = ("space", "res", "chunk", "ce", "acq", "rec", "run", "task", "part", "echo")
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,11 @@ class Job:
     """Scans that are classified jointly, and labelled on the grid of the first."""
 
     scans: tuple[Anatomical, ...]
+    longitudinal: bool = False
 
     @property
     def name(self) -> Name:
-        return Name(self.scans[0].entities, tuple(scan.contrast for scan in self.scans))
+        return Name(self.scans[0].entities, tuple(scan.contrast for scan in self.scans), self.longitudinal)
 
     @property
     def lesion_mask(self) -> str | None:
@@ -52,8 +53,30 @@ class Job:
         return tuple(dict.fromkeys(scan.uri for scan in self.scans))
 
 
+Task = tuple[Job, ...]  # what is labelled together: one job, or a person's series
+
+
 def open_dataset(options: Options) -> Dataset:
-    return Dataset(options.bids_dir, options.filter_file, strict=not options.skip_validation)
+    others = {contrast for contrasts in options.contrasts for contrast in contrasts}
+    dataset = Dataset(
+        options.bids_dir, options.filter_file, strict=not options.skip_validation, others=others
+    )
+    if dataset.kind == STUDY and not dataset.subjects():
+        hint = (
+            dataset.where_raw_data_are()
+            or " Give the folder of its raw data, such as rawbids or sourcedata/raw."
+        )
+        raise RunError(
+            ExitCode.NO_SCANS, f"{dataset.root} is a study dataset, and holds no scans itself.{hint}"
+        )
+    return dataset
+
+
+def tasks_of(jobs: Sequence[Job]) -> list[Task]:
+    together: dict[object, list[Job]] = defaultdict(list)
+    for job in jobs:
+        together[job.name.series if job.longitudinal else job].append(job)
+    return list(map(tuple, together.values()))
 
 
 def select_subjects(dataset: Dataset, options: Options) -> list[str]:
@@ -66,7 +89,10 @@ def select_subjects(dataset: Dataset, options: Options) -> list[str]:
         names = ", ".join(f"sub-{label}" for label in unknown)
         raise RunError(ExitCode.NO_SCANS, f"{dataset.root} has no {names}. Check --participant-label.")
     if not subjects:
-        raise RunError(ExitCode.NO_SCANS, f"{dataset.root} has no subject folders, such as sub-01.")
+        raise RunError(
+            ExitCode.NO_SCANS,
+            f"{dataset.root} has no subject folders, such as sub-01.{dataset.where_raw_data_are()}",
+        )
     if options.shard:
         part, parts = options.shard
         return subjects[part - 1 :: parts]
@@ -81,11 +107,14 @@ def find_jobs(dataset: Dataset, subject: str, options: Options) -> list[Job]:
     if not sessions:
         where = " in the chosen sessions" if options.sessions else ""
         log.warning("sub-%s: skipped, because it has no %s scan%s.", subject, _any_of(CONTRASTS), where)
+    rejected = " that the filter file accepts"
+    if dataset.kind == DERIVATIVE:
+        rejected += " (unless it names a space or a desc, that is the native desc-preproc scan)"
     return [
-        job
+        replace(job, longitudinal=options.longitudinal)
         for scans in sessions.values()
         for contrasts in options.contrasts or [default_set({scan.contrast for scan in scans})]
-        for job in _session_jobs(scans, contrasts)
+        for job in _session_jobs(scans, contrasts, rejected)
     ]
 
 
@@ -101,7 +130,7 @@ def default_set(present: set[str]) -> ContrastSet:
     return tuple(contrast for contrast in CONTRASTS if contrast in present)
 
 
-def _session_jobs(scans: Sequence[Anatomical], contrasts: ContrastSet) -> Iterator[Job]:
+def _session_jobs(scans: Sequence[Anatomical], contrasts: ContrastSet, rejected: str) -> Iterator[Job]:
     candidates = {c: [scan for scan in scans if scan.contrast == c and scan.selected] for c in contrasts}
     if lacking := [contrast for contrast in contrasts if not candidates[contrast]]:
         filtered = any(scan.contrast in lacking for scan in scans)
@@ -110,7 +139,7 @@ def _session_jobs(scans: Sequence[Anatomical], contrasts: ContrastSet) -> Iterat
             scans[0].relative.partition("/anat/")[0],
             "+".join(contrasts),
             _any_of(lacking),
-            " that the filter file accepts" if filtered else "",
+            rejected if filtered else "",
         )
         return
     for first in candidates[contrasts[0]]:

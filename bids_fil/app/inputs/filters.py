@@ -12,7 +12,7 @@ from typing import Any
 from bids.layout import Query
 
 from bids_fil.app.names import NUMBERED
-from bids_fil.app.options import SUFFIXES
+from bids_fil.app.options import CONTRASTS, SUFFIXES
 from bids_fil.errors import InputError
 from bids_fil.io.text import read_json
 
@@ -25,6 +25,8 @@ _SHORT_NAMES = {
     "acq": "acquisition",
     "ce": "ceagent",
     "rec": "reconstruction",
+    "resolution": "res",
+    "description": "desc",
 }
 _SWITCH = {"true": True, "1": True, "false": False, "0": False, "none": False}
 _SPECIAL = {
@@ -54,7 +56,7 @@ class Filter:
             return False
         if self.regex:
             return re.search(wanted, str(found), re.IGNORECASE) is not None
-        if key in NUMBERED and wanted.isdecimal():
+        if key in (*NUMBERED, "res", "inv", "flip") and wanted.isdecimal() and str(found).isdecimal():
             return int(wanted) == int(found)
         return str(found).lstrip(".") == wanted.lstrip(".")  # an extension, with or without its dot
 
@@ -68,7 +70,8 @@ def read_filters(path: Path, known_entities: Collection[str]) -> dict[str, Filte
             filters[suffix] = _parse(query, known_entities, f"{path}: {key}")
         elif suffix not in _OTHER_KEYS:
             raise InputError(
-                f"{path}: unknown key {key!r}. Expected queries by contrast ({', '.join(_OUR_KEYS)}), "
+                f"{path}: unknown key {key!r}. Expected queries by contrast "
+                f"({', '.join(_OUR_KEYS[: len(CONTRASTS)])}), "
                 'such as {"t1w": {"acquisition": "mprage"}}.'
             )
     return filters

@@ -21,7 +21,8 @@ def masks_for(scan: str, masks: Iterable[str]) -> tuple[str, ...]:
     ()
     """
     own = _parts(re.sub(r"\.nii(\.gz)?$", "", scan))
-    fitting = {mask: len(parts) for mask in masks if (parts := _parts(_ENDING.sub("", mask))) <= own}
+    space = {part for part in own if part.startswith("space-")}  # a native mask fits no resampled scan
+    fitting = {mask: len(parts) for mask in masks if space <= (parts := _parts(_ENDING.sub("", mask))) <= own}
     return tuple(mask for mask, count in fitting.items() if count == max(fitting.values()))
 
 

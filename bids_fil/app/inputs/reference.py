@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_fil.app.names import ENTITIES, NUMBERED, Entities
-from bids_fil.app.options import CONTRASTS, Options
+from bids_fil.app.names import ENTITIES, NATIVE_SPACES, NUMBERED, Entities, entities_in
+from bids_fil.app.options import Options
 from bids_fil.errors import InputError
 from bids_fil.io.files import is_folder, is_listed
 from bids_fil.io.text import read_json
-from bids_fil.model.lookup import read_lookup
+from bids_fil.model.lookup_files import read_lookup
 
 log = logging.getLogger(__name__)
 
-_TABLE_ENDINGS = (".tsv", ".csv", ".txt")
-_NATIVE_SPACES = ("orig", "native", "individual", "anat", *CONTRASTS)
+_TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".ctbl", ".xml")
 
 
 @dataclass(frozen=True)
 class ReferenceMap:
-    path: Path
+    paths: tuple[Path, ...]  # one file, or one for each hemisphere
     entities: dict[str, str]  # those that a scan can have
+
+    @property
+    def name(self) -> str:
+        return " and ".join(path.name for path in self.paths)
 
     def scan_among(self, scans: Collection[Entities]) -> Entities | None:
         """Return the scan with this map's entities, or else the only one that has them and more."""
@@ -33,7 +37,7 @@ class ReferenceMap:
         if len(fitting) > 1:
             first, second = ("_".join(map("-".join, scan)) for scan in fitting[:2])
             raise InputError(
-                f"{self.path.name}: could belong to {first} or to {second}. "
+                f"{self.name}: could belong to {first} or to {second}. "
                 "Add the entities of its scan to its name."
             )
         return fitting[0] if fitting else None
@@ -42,9 +46,10 @@ class ReferenceMap:
 class Reference:
     """A BIDS derivative of ``*_dseg`` maps. Opening it reads the lookup table and no map."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, atlases: Collection[str] = ()) -> None:
+        """Of several protocols, as in a copy of an output folder, that of one of ``atlases`` is taken."""
         self.root = root
-        self.table = _find_table(root)
+        self.table = _find_table(root, atlases)
         self.lookup = read_lookup(self.table)
         if not any(self.maps(subject) for subject in self._subjects()):
             ending = self.table.stem
@@ -60,18 +65,21 @@ class Reference:
 
     def maps(self, subject: str, sessions: Sequence[str] = ()) -> list[ReferenceMap]:
         """Return the subject's maps that the table applies to, by the inheritance principle of BIDS."""
-        inherited = _parse_name(self.table.name).items()
-        found = []
+        inherited = entities_in(self.table.name).items()
+        found: dict[tuple[object, ...], ReferenceMap] = {}
         for path in sorted((self.root / f"sub-{subject}").rglob("sub-*_dseg.nii*")):
-            entities = _parse_name(path.name)
+            entities = entities_in(path.name)
             if path.name.endswith((".nii", ".nii.gz")) and inherited <= entities.items():
-                if entities.get("space") in _NATIVE_SPACES:
+                if entities.get("space") in NATIVE_SPACES:
                     del entities["space"]
                 if not sessions or entities.get("ses", sessions[0]) in sessions:
-                    found.append(
-                        ReferenceMap(path, {key: entities[key] for key in ENTITIES if key in entities})
-                    )
-        return found
+                    pair = path.parent, re.sub("_hemi-[LR](?=_)", "_hemi", path.name)
+                    paths = (*found[pair].paths, path) if pair in found else (path,)
+                    found[pair] = ReferenceMap(paths, {k: entities[k] for k in ENTITIES if k in entities})
+        for lone in found.values():
+            if len(lone.paths) == 1 and "hemi" in entities_in(lone.name):
+                log.warning("%s: has no partner, so the other hemisphere counts as background.", lone.name)
+        return list(found.values())
 
     def terms(self) -> tuple[str, str]:
         """Return the licence of the labels, and a description that credits them."""
@@ -95,7 +103,7 @@ class Reference:
         return sorted(path.name.removeprefix("sub-") for path in self.root.glob("sub-*") if is_folder(path))
 
 
-def _find_table(root: Path) -> Path:
+def _find_table(root: Path, atlases: Collection[str]) -> Path:
     tables = sorted(
         path for path in root.glob("*dseg.*") if path.suffix in _TABLE_ENDINGS and path.name[0] != "."
     )
@@ -106,21 +114,13 @@ def _find_table(root: Path) -> Path:
         or tables
     )
     tables = [path for path in tables if path.suffix == ".tsv"] or tables
+    tables = [path for path in tables if entities_in(path.name).get("atlas") in atlases] or tables
     if not tables:
         raise InputError(f"{root}: has no lookup table. Add dseg.tsv, with the columns index and name.")
     if len(tables) > 1:
         names = ", ".join(path.name for path in tables)
-        raise InputError(f"{root}: has several lookup tables ({names}). Keep one protocol in a folder.")
+        raise InputError(f"{root}: has several lookup tables ({names}). Keep one, or choose with --atlas.")
     return tables[0]
-
-
-def _parse_name(name: str) -> dict[str, str]:
-    """Return the entities in a file's name.
-
-    >>> _parse_name("sub-01_desc-manual_dseg.nii.gz")
-    {'sub': '01', 'desc': 'manual'}
-    """
-    return {key: value for key, _, value in (part.partition("-") for part in name.split("_")[:-1]) if value}
 
 
 def _comparable(entities: dict[str, str]) -> set[tuple[str, str]]:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bids_fil.app.names import Name
+from bids_fil.app.names import Name, entities_in
 from bids_fil.app.outputs.folder import json_text
 from bids_fil.app.outputs.tables import (
     DICE,
@@ -100,5 +100,7 @@ def _read(sidecar: Path) -> Comparisons:
     rows = read_table(sidecar.with_suffix(".tsv"), required=("labelling", "fold", "index", "dice"))
     for (name, fold), regions in itertools.groupby(rows, lambda row: (row["labelling"], row["fold"])):
         dice = {int(row["index"]): float(row["dice"]) for row in regions}
-        comparisons.add(Score(Link(name), summarise(dice, lookup), f"fold {fold}"), dice)
+        entities = entities_in(name)
+        scan = entities["sub"], entities.get("ses")
+        comparisons.add(Score(Link(name), summarise(dice, lookup), f"fold {fold}", scan=scan), dice)
     return comparisons

@@ -1,4 +1,4 @@
-"""The output folder as a whole: whose it is, which model it belongs to, and its top-level files.
+"""The output folder as a whole: whose it is, and its top-level files.
 
 Any number of processes may do all of this at once.
 """
@@ -7,26 +7,18 @@ from __future__ import annotations
 
 import json
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.options import Options
-from bids_fil.app.outputs.records import FORMAT_VERSION, ModelId, check_format
+from bids_fil.app.options import MOUNTED_VARIABLE, Options
+from bids_fil.app.outputs.records import FORMAT_VERSION, check_format
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder, is_listed, write_atomic
-from bids_fil.io.text import read_json, read_text, tsv_text
-from bids_fil.labelling.result import TISSUES
-from bids_fil.model.card import ModelCard
-from bids_fil.model.lookup import LookupTable, read_lookup
+from bids_fil.io.text import read_json, read_text
 from bids_fil.version import __version__
-
-if TYPE_CHECKING:
-    from bids_fil.model.model import Model
 
 GENERATOR = "bids-fil"
 BIDS_VERSION = "1.11.0"
@@ -41,26 +33,15 @@ _IGNORED = (
     "log",
     "group",
     "models",
+    "viewers",
 )
-_TISSUE_NAMES = {"GM": "Gray Matter", "WM": "White Matter", "CSF": "Cerebrospinal Fluid"}
 _README = """\
 Brain regions labelled by bids-fil (Factorisation-based Image Labelling).
 
 Each sub-*.html shows one subject's results, and holds a methods paragraph with references.
 atlas-*_dseg.tsv names the regions, and atlas-*_description.json gives the model's licence.
+viewers/ holds those names and colours for FreeView, ITK-SNAP, FSLeyes and 3D Slicer.
 """
-
-
-@dataclass(frozen=True)
-class Atlas:
-    """The model whose labellings a folder holds."""
-
-    model: ModelId
-    card: ModelCard
-
-    @property
-    def lookup(self) -> LookupTable:
-        return self.card.lookup
 
 
 def check_output(options: Options) -> dict[str, Any]:
@@ -68,6 +49,8 @@ def check_output(options: Options) -> dict[str, Any]:
     with _creating(options.output_dir):
         for folder in (options.output_dir, options.scratch):
             _check_outside_input(folder, options.bids_dir)
+        if os.environ.get(MOUNTED_VARIABLE):
+            _check_mounted(options.output_dir)
         return _own_description(options.output_dir)
 
 
@@ -91,50 +74,7 @@ def prepare_output(options: Options) -> None:
     lines = read_text(ignore_file).splitlines() if exists(ignore_file) else []
     if missing := [line for line in _IGNORED if line not in lines]:
         write_atomic(ignore_file, "\n".join([*lines, *missing, ""]))
-    _write_if_absent(root / "README", _README)
-
-
-def claim_for_model(root: Path, model: Model) -> None:
-    """Write the model's tables, unless the folder holds another model's labellings."""
-    ours = ModelId(name=model.name, fingerprint=model.fingerprint)
-    path, card = root / f"atlas-{model.name}_description.json", ModelCard.of(model)
-    description = {
-        "Name": model.name,
-        "License": model.license,
-        "Description": model.description or "Regions of a model trained by bids-fil",
-        "Fingerprint": model.fingerprint,
-        "TissueNetwork": card.has_tissue_network,
-        "Corrector": card.has_corrector,
-    }
-    _refuse_others(root, ours)
-    created = _create_exclusively(path, json_text(description))
-    try:
-        _refuse_others(root, ours)  # a process with another model may have started at the same moment
-    except InputError:
-        if created:
-            path.unlink()
-        raise
-    if "TissueNetwork" not in (stored := read_json(path)):  # from before every part's licence was stated
-        write_atomic(path, json_text(description | stored | {"License": model.license}))
-    _write_if_absent(root / f"atlas-{model.name}_dseg.tsv", lookup_text(model.lookup))
-    tissues = [(index, _TISSUE_NAMES[tissue], tissue) for index, tissue in enumerate(TISSUES, start=1)]
-    _write_if_absent(root / "seg-tissue_dseg.tsv", tsv_text(("index", "name", "abbreviation"), tissues))
-
-
-def read_atlas(root: Path) -> Atlas | None:
-    """Return None if the participant level has not run in this folder."""
-    for model in _claims(root):
-        about = read_json(root / f"atlas-{model.name}_description.json")
-        card = ModelCard(
-            name=model.name,
-            lookup=read_lookup(root / f"atlas-{model.name}_dseg.tsv"),
-            license=str(about.get("License", "n/a")),
-            description=str(about.get("Description", "")),
-            has_tissue_network=bool(about.get("TissueNetwork")),
-            has_corrector=bool(about.get("Corrector")),
-        )
-        return Atlas(model, card)
-    return None
+    write_if_absent(root / "README", _README)
 
 
 def template_path(root: Path, atlas: str) -> Path:
@@ -145,7 +85,7 @@ def json_text(content: dict[str, Any]) -> str:
     return json.dumps(content, indent=2) + "\n"
 
 
-def _write_if_absent(path: Path, text: str) -> None:
+def write_if_absent(path: Path, text: str) -> None:
     if not exists(path):
         write_atomic(path, text)
 
@@ -172,13 +112,23 @@ def _check_outside_input(folder: Path, bids_dir: Path) -> None:
             )
 
 
+def _check_mounted(folder: Path) -> None:
+    nearest = next(parent for parent in (folder, *folder.parents) if exists(parent))
+    if nearest.stat().st_dev == Path(folder.anchor).stat().st_dev:
+        raise RunError(
+            ExitCode.CANNOT_CREATE,
+            f"{folder}: not mounted in the container, so the results would be lost with it. Choose a folder "
+            "below the one that bosh runs in, or mount it with bosh's option -v.",
+        )
+
+
 def _own_description(root: Path) -> dict[str, Any]:
     """Return the folder's description, which is empty if the folder is free to take."""
     path = root / "dataset_description.json"
     # Subjects are looked for first: a process of ours writes the description before any of them.
     has_subjects = any(is_folder(entry) for entry in root.glob("sub-*"))
     if not is_listed(path):
-        if has_subjects and not _claims(root):
+        if has_subjects and not any(map(_is_a_claim, root.glob("atlas-*_description.json"))):
             raise _not_ours(root, "subject folders that bids-fil did not write")
         return {}
     try:
@@ -194,50 +144,11 @@ def _own_description(root: Path) -> dict[str, Any]:
     raise _not_ours(root, "another dataset")
 
 
+def _is_a_claim(path: Path) -> bool:
+    return "Fingerprint" in read_json(path)
+
+
 def _not_ours(root: Path, content: str) -> RunError:
     return RunError(
         ExitCode.CANNOT_CREATE, f"{root} holds {content}. Choose a folder of its own for the output."
     )
-
-
-def _claims(root: Path) -> list[ModelId]:
-    return [
-        ModelId(
-            name=path.name.removeprefix("atlas-").removesuffix("_description.json"),
-            fingerprint=str(fingerprint),
-        )
-        for path in sorted(root.glob("atlas-*_description.json"))
-        if (fingerprint := read_json(path).get("Fingerprint"))
-    ]
-
-
-def _refuse_others(root: Path, ours: ModelId) -> None:
-    for other in _claims(root):
-        if other != ours:
-            raise InputError(
-                f"{root} belongs to the model {other.name} ({other.fingerprint[:12]}), and this run uses "
-                f"{ours.name} ({ours.fingerprint[:12]}). Models cannot be mixed: choose another folder."
-            )
-
-
-def lookup_text(lookup: LookupTable) -> str:
-    columns = ["index", "name", "color", *["group"] * lookup.has_groups, *["mirror"] * lookup.has_mirror]
-    return tsv_text(columns, [[getattr(region, key) for key in columns] for region in lookup.regions])
-
-
-def _create_exclusively(path: Path, text: str) -> bool:
-    """Write a file unless it exists. Of processes that race, one succeeds and returns True."""
-    if exists(path):
-        return False
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        write_atomic(draft, text)
-        try:
-            path.hardlink_to(draft)
-        except FileExistsError:
-            return False
-        except OSError:  # a file system without hard links, such as exFAT
-            draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    return True

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
@@ -20,6 +20,9 @@ from bids_fil.app.outputs.regions import read_regions
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder
 from bids_fil.io.text import read_json
+
+if TYPE_CHECKING:
+    from bids_fil.model.model import Model
 
 # Raised when a release changes the outputs in a way that an older one would misread.
 FORMAT_VERSION = 1
@@ -37,6 +40,16 @@ class Record(BaseModel):
 class ModelId(Record):
     name: str  # the atlas entity
     fingerprint: str
+    base: str | None = None  # of an add-on: the name of the model that it adds to
+
+    @classmethod
+    def of(cls, model: Model) -> ModelId:
+        return cls(
+            name=model.name, fingerprint=model.fingerprint, base=model.base.name if model.base else None
+        )
+
+    def files(self, root: Path, name: Name) -> Files:
+        return Files(root, name, self.name, self.base)
 
 
 class InputFile(Record):
@@ -53,6 +66,7 @@ class Recipe(Record):
     refinements: int
     software_version: str
     lesion_mask: InputFile | None = None
+    series: str | None = None  # a hash of the inputs of all sessions that are labelled together
 
 
 class LabelMapId(Record):
@@ -69,12 +83,12 @@ class Outcome(Record):
     entities: dict[str, str]
     contrasts: tuple[str, ...]
     sources: tuple[str, ...]  # bids:raw: URIs
+    longitudinal: bool = False
 
     @property
     def name(self) -> Name:
-        return Name(
-            tuple((key, self.entities[key]) for key in ENTITIES if key in self.entities), self.contrasts
-        )
+        entities = tuple((key, self.entities[key]) for key in ENTITIES if key in self.entities)
+        return Name(entities, self.contrasts, self.longitudinal)
 
 
 class Sidecar(Outcome):
@@ -91,6 +105,9 @@ class Sidecar(Outcome):
     doubtful_regions: tuple[int, ...] = ()
     label_map: LabelMapId | None = None  # None before release 0.4.0
     edited: bool = False
+    spatial_reference: str | None = None
+    resolution: str | None = None  # what the res- entity stands for
+    template_space: str | None = None  # the scan was resized to this template, and so were its volumes
     # BIDS has the table of volumes share this sidecar, which must describe its columns.
     volume_column: dict[str, str] = Field(
         default={"Description": "Best estimate of the volume within the field of view", "Units": "mm^3"},
@@ -109,9 +126,15 @@ class Sidecar(Outcome):
         alias="lesion_mm3",
     )
 
+    def to_json(self) -> str:
+        """BIDS allows no null for its own keys."""
+        absent = {key for key in ("spatial_reference", "resolution") if getattr(self, key) is None}
+        return self.model_dump_json(by_alias=True, indent=2, exclude=absent) + "\n"
+
 
 class Failure(Outcome):
     message: str
+    verdict_on: str | None = None  # the series and the release under which it would only fail again
 
 
 @dataclass(frozen=True)
@@ -129,10 +152,15 @@ class Finished:
         """Return cubic millimetres by region index."""
         return {index: row.volume for index, row in read_regions(self.files.volumes).items()}
 
+    def whole_volumes(self) -> dict[int, float]:
+        """Return those of the regions that lie wholly in the field of view."""
+        cut = set(self.sidecar.cut_regions)
+        return {index: volume for index, volume in self.read_volumes().items() if index not in cut}
+
 
 @dataclass(frozen=True)
 class SubjectResults:
-    """Both are sorted by name."""
+    """Both are sorted by name, and add-ons follow their base."""
 
     finished: tuple[Finished, ...]
     failures: tuple[Failure, ...]
@@ -185,7 +213,7 @@ def read_subject(root: Path, subject: str) -> SubjectResults:
         except InputError as error:
             damaged.append(str(error))
     return SubjectResults(
-        tuple(sorted(finished, key=lambda one: one.name)),
+        tuple(sorted(finished, key=lambda one: (one.name, bool(one.files.base), one.files.atlas))),
         tuple(sorted(failures, key=lambda one: one.name)),
         tuple(sorted(damaged)),
     )
@@ -194,7 +222,7 @@ def read_subject(root: Path, subject: str) -> SubjectResults:
 def read_finished(root: Path, path: Path) -> Finished:
     """Read the labelling whose sidecar is ``path``."""
     sidecar = read_outcome(path, Sidecar)
-    files = Files(root, sidecar.name, sidecar.recipe.model.name)
+    files = sidecar.recipe.model.files(root, sidecar.name)
     if "sub" not in sidecar.entities or files.sidecar != path:
         raise InputError(f"{path}: describes {sidecar.name}, so it was renamed or moved. {_REDO}.")
     for needed in (files.labels, files.volumes):

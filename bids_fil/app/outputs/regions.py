@@ -13,7 +13,7 @@ from bids_fil.io.text import MISSING, read_table, tsv_text
 from bids_fil.labelling.result import RegionRow
 from bids_fil.model.lookup import LookupTable, Region
 
-_COLUMNS = ("index", "name", "volume_mm3", "counted_mm3", "quality_score", "lesion_mm3")
+_COLUMNS = ("index", "name", "volume_mm3", "counted_mm3", "quality_score", "lesion_mm3", "color")
 
 
 def count_voxels(label_map: Volume) -> dict[int, int]:
@@ -29,7 +29,8 @@ def counted_volumes(label_map: Volume, lookup: LookupTable) -> dict[int, float]:
 
 def regions_text(rows: Mapping[int, RegionRow], lookup: LookupTable) -> str:
     def cells(region: Region) -> list[object]:
-        return [region.index, region.name, *(None if x is None else round(x, 3) for x in rows[region.index])]
+        numbers = (None if x is None else round(x, 3) for x in rows[region.index])
+        return [region.index, region.name, *numbers, region.color]  # this table hides the one at the top
 
     return tsv_text(_COLUMNS, map(cells, lookup.regions))
 

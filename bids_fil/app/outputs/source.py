@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import NamedTuple
 
 from bids_fil.app.outputs.records import Sidecar
 from bids_fil.errors import InputError
@@ -12,10 +13,21 @@ from bids_fil.io.repair import repair_intensities
 from bids_fil.io.source import Frame
 
 
-def read_labelled_scan(sidecar: Sidecar, bids_dir: Path) -> Volume:
-    source = sidecar.recipe.inputs[0]
-    path = bids_dir / source.path
-    scan = read_scan(path if source.frame is None else Frame(path, source.frame))
-    if scan.digest != sidecar.scan_digests[0]:
-        raise InputError(f"{scan.name}: has changed since it was labelled. Run the participant level again.")
-    return repair_intensities(scan).volume
+class LabelledScan(NamedTuple):
+    path: Path
+    frame: int | None
+    sha256: str  # of the file, when it was labelled
+    digest: str  # of its voxels
+
+    @classmethod
+    def of(cls, sidecar: Sidecar, bids_dir: Path) -> LabelledScan:
+        source = sidecar.recipe.inputs[0]
+        return cls(bids_dir / source.path, source.frame, source.sha256, sidecar.scan_digests[0])
+
+    def read(self) -> Volume:
+        scan = read_scan(self.path if self.frame is None else Frame(self.path, self.frame))
+        if scan.digest != self.digest:
+            raise InputError(
+                f"{scan.name}: has changed since it was labelled. Run the participant level again."
+            )
+        return repair_intensities(scan).volume

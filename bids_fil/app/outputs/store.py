@@ -14,7 +14,7 @@ import numpy as np
 
 from bids_fil.app.inputs.discovery import Job
 from bids_fil.app.names import Files
-from bids_fil.app.options import EXTRAS, Extra
+from bids_fil.app.options import CONTRASTS, EXTRAS, Extra
 from bids_fil.app.outputs.folder import json_text
 from bids_fil.app.outputs.records import Failure, LabelMapId, Recipe, Sidecar
 from bids_fil.app.outputs.regions import counted_volumes, regions_text
@@ -32,32 +32,43 @@ _PROBABILITY_STEP = np.nextafter(np.float32(1 / 255), np.float32(0))
 
 def expected_files(files: Files, saved: Collection[Extra]) -> list[Path]:
     """Return what a finished labelling has besides its sidecar."""
-    corrected = [files.corrected(contrast) for contrast in files.name.contrasts]
-    extras = {
-        "confidence": [files.confidence],
-        "corrected": [*corrected, *map(_json_beside, corrected)],
-        "transforms": [files.image_to_template, files.image_from_template],
-    }
-    return [
-        *(files.labels, files.volumes, files.tissue_map, files.mask, _json_beside(files.mask), files.figure),
-        *(files.tissue(tissue) for tissue in TISSUES),
-        *(path for extra in saved for path in extras[extra]),
-    ]
+    return [*_own_files(files, saved), *_shared_files(files, saved)]
 
 
-def remove(files: Files) -> None:
-    """Remove a labelling or its record of failure. The sidecar goes first: it marks the rest as good."""
-    for path in (files.sidecar, *expected_files(files, EXTRAS), files.preparation, files.failure):
+def _own_files(files: Files, saved: Collection[Extra]) -> list[Path]:
+    confidence = [files.confidence, _json_beside(files.confidence)] * ("confidence" in saved)
+    return [files.labels, files.volumes, files.figure, *confidence]
+
+
+def _shared_files(files: Files, saved: Collection[Extra]) -> list[Path]:
+    """Return those that are the same for every atlas in the folder."""
+    images = [files.tissue_map, files.mask, *map(files.tissue, TISSUES)]
+    images += map(files.corrected, files.name.contrasts * ("corrected" in saved))
+    transforms = [files.image_to_template, files.image_from_template] * ("transforms" in saved)
+    return [*images, *map(_json_beside, images), *transforms]
+
+
+def remove(unwanted: Sequence[Files], *, shared: bool) -> None:
+    """Remove atlases' labellings of one scan, and its record of failure.
+
+    The sidecars go first: they mark the rest as good.
+    """
+    paths = [files.sidecar for files in unwanted]
+    for files in unwanted:
+        paths += [*_own_files(files, EXTRAS), files.failure]
+        paths += [*_shared_files(files, EXTRAS), files.preparation] * shared
+    for path in paths:
         path.unlink(missing_ok=True)
 
 
-def record_failure(files: Files, job: Job, message: str) -> None:
-    remove(files)
+def record_failure(files: Files, job: Job, message: str, verdict_on: str | None = None) -> None:
     failure = Failure(
         entities=dict(job.name.entities),
         contrasts=job.name.contrasts,
+        longitudinal=job.longitudinal,
         sources=job.sources,
         message=message.encode(errors="backslashreplace").decode(),  # a path need not be valid UTF-8
+        verdict_on=verdict_on,
     )
     write_atomic(files.failure, failure.to_json())
 
@@ -71,9 +82,21 @@ def describe(
     saved: Collection[Extra],
 ) -> Sidecar:
     digests = tuple(scan.digest for scan in scans)
+    warnings = list(labelling.warnings)
+    if untried := [contrast for contrast in job.name.contrasts if contrast not in CONTRASTS]:
+        warnings.append(
+            f"Labelling {' and '.join(untried)} scans has not been validated. Look at the labels."
+        )
+    if space := job.name.template_space:
+        warnings.append(f"The scan lies in the space {space}, so its volumes are not the person's.")
+    voxel = " x ".join(f"{size:.3g}" for size in labelling.scan.grid.spacing)
     return Sidecar(
         entities=dict(job.name.entities),
         contrasts=job.name.contrasts,
+        longitudinal=job.longitudinal,
+        spatial_reference=job.sources[0],
+        resolution=f"{voxel} mm" if "res" in dict(job.name.entities) else None,
+        template_space=space,
         sources=job.sources,
         recipe=recipe,
         scan_digests=digests,
@@ -83,7 +106,7 @@ def describe(
         tissue_volumes=labelling.tissue_volumes,
         cut_regions=tuple(sorted(map(int, labelling.cut_regions))),
         quality={key: value if math.isfinite(value) else None for key, value in labelling.quality.items()},
-        warnings=tuple(dict.fromkeys(labelling.warnings)),
+        warnings=tuple(dict.fromkeys(warnings)),
         saved=tuple(sorted(saved)),
         doubtful_regions=tuple(sorted(labelling.doubtful_regions)),
     )
@@ -102,18 +125,23 @@ def write(
         files.figure: partial(draw_labelling, labelling),
         files.volumes: partial(_regions_text, labelling),
         files.preparation: lambda: labelling.preparation,
-        _json_beside(files.mask): partial(json_text, {"Type": "Brain", "Sources": sidecar.sources}),
+        _json_beside(files.mask): partial(_about, sidecar, Type="Brain"),
+        _json_beside(files.tissue_map): partial(_about, sidecar),
     }
     for tissue, fraction in zip(TISSUES, labelling.tissue, strict=True):
         images[files.tissue(tissue)] = partial(_probability_image, scan, fraction)
+        others[_json_beside(files.tissue(tissue))] = partial(_about, sidecar)
     if "confidence" in sidecar.saved:
         images[files.confidence] = partial(_probability_image, scan, labelling.confidence)
+        others[_json_beside(files.confidence)] = partial(_about, sidecar)
     if "corrected" in sidecar.saved:
         for source, own, data in zip(job.scans, scans, labelling.corrected, strict=True):
             path = files.corrected(source.contrast)
             images[path] = partial(_intensity_image, own, data)
-            about = {"Sources": [source.uri], "SkullStripped": sidecar.skull_stripped}
-            others[_json_beside(path)] = partial(json_text, about)
+            about = {"Sources": [source.uri], "SpatialReference": source.uri}
+            others[_json_beside(path)] = partial(
+                _about, sidecar, SkullStripped=sidecar.skull_stripped, **about
+            )
     if "transforms" in sidecar.saved:
         # Resampling an image onto a grid takes the warp that starts from that grid.
         images[files.image_to_template] = partial(displacement_image, labelling.points_to_scan)
@@ -135,6 +163,14 @@ def write(
         )
         sidecar = sidecar.model_copy(update={"label_map": identity})
     write_atomic(files.sidecar, sidecar.to_json())
+
+
+def _about(sidecar: Sidecar, **more: object) -> str:
+    """Return what BIDS asks of an image's sidecar."""
+    resolution = {"Resolution": sidecar.resolution} if sidecar.resolution else {}
+    return json_text(
+        {"Sources": sidecar.sources, "SpatialReference": sidecar.sources[0], **resolution, **more}
+    )
 
 
 def _regions_text(labelling: Labelling) -> str:

@@ -3,53 +3,96 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from html import unescape
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
+from bids_fil.app.inputs.covariates import Covariates
 from bids_fil.app.names import Files, subject_report
 from bids_fil.app.options import Options
-from bids_fil.app.outputs.records import Finished, read_subject
+from bids_fil.app.outputs.atlases import read_atlases
+from bids_fil.app.outputs.courses import course_of, series_among, track_of
+from bids_fil.app.outputs.records import Finished, SubjectResults, read_subject
 from bids_fil.app.outputs.regions import read_regions
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_listed, write_atomic
 from bids_fil.io.text import read_text
 from bids_fil.model.card import ModelCard
+from bids_fil.model.totals import Totals
+from bids_fil.report.charts import Chart, course_charts
 from bids_fil.report.subject import Section, records_on, subject_page
 
 
-def update_report(options: Options, model: ModelCard, subject: str) -> None:
-    """Write the page if it is missing or out of date, and forget failures of scans that are gone."""
-    results = read_subject(options.output_dir, subject)
-    sections, problems = [], list(results.damaged)
-    for finished in results.finished:
-        try:
-            sections.append(_section(finished))
-        except InputError as error:
-            problems.append(str(error))
-    for failure in results.failures:
-        if not any(
-            _is_gone(options.bids_dir / unquote(uri.removeprefix("bids:raw:"))) for uri in failure.sources
-        ):
-            problems.append(failure.message)
-        else:
-            Files(options.output_dir, failure.name, model.name).failure.unlink(missing_ok=True)
-    path = subject_report(options.output_dir, subject)
-    if not sections and not problems:
-        path.unlink(missing_ok=True)
-        return
-    page = subject_page(f"sub-{subject}", model, sections, problems).encode(errors="backslashreplace")
-    if not exists(path) or path.read_bytes() != page:
-        write_atomic(path, page)
+class SubjectPages:
+    def __init__(self, options: Options, covariates: Covariates) -> None:
+        self.options, self._root, self._covariates = options, options.output_dir, covariates
+        self._cards: dict[str, ModelCard] = {}
+
+    def update(self, subject: str) -> None:
+        """Write the page if it is missing or out of date, and forget failures of scans that are gone."""
+        results = read_subject(self._root, subject)
+        sections, problems = [], [*results.damaged, *self._failures(results)]
+        for anchor, finished in _by_anchor(results.finished).items():
+            try:
+                sections.append(_section(anchor, finished, self._card(finished)))
+            except InputError as error:
+                problems.append(str(error))
+        path = subject_report(self._root, subject)
+        if not sections and not problems:
+            path.unlink(missing_ok=True)
+            return
+        page = subject_page(f"sub-{subject}", sections, problems, self._courses(results.finished))
+        if not exists(path) or path.read_bytes() != page.encode(errors="backslashreplace"):
+            write_atomic(path, page)
+
+    def refresh(self, subject: str) -> None:
+        """Write the page only if it does not show the folder's labellings, as after merging two folders."""
+        results, path = read_subject(self._root, subject), subject_report(self._root, subject)
+        page = path.read_text("utf-8", "replace") if exists(path) else ""
+        shows_failures = all(failure.message in unescape(page) for failure in results.failures)
+        records = {anchor: _record(one) for anchor, one in _by_anchor(results.finished).items()}
+        has_course = any(one.name.longitudinal for one in results.finished)  # whose times may have changed
+        if has_course or not shows_failures or records_on(page) != records:
+            self.update(subject)
+
+    def _card(self, finished: Finished) -> ModelCard:
+        if finished.files.atlas not in self._cards:  # another process may have added it
+            self._cards = {atlas.name: atlas.card for atlas in read_atlases(self._root)}
+        if finished.files.atlas not in self._cards:
+            raise InputError(f"{finished.files.labels.name}: made by another model. Label it again.")
+        return self._cards[finished.files.atlas]
+
+    def _failures(self, results: SubjectResults) -> list[str]:
+        messages = []
+        for failure in results.failures:
+            paths = (
+                self.options.bids_dir / unquote(uri.removeprefix("bids:raw:")) for uri in failure.sources
+            )
+            if any(map(_is_gone, paths)):
+                Files(self._root, failure.name, atlas="").failure.unlink(missing_ok=True)  # its name has none
+            else:
+                messages.append(failure.message)
+        return messages
+
+    def _courses(self, labellings: Sequence[Finished]) -> dict[str, list[Chart]]:
+        charts = {}
+        for atlas, card in self._cards.items():
+            for series in series_among(one for one in labellings if one.files.atlas == atlas):
+                with suppress(InputError):  # the group level says why
+                    if (course := course_of(series, self._covariates))[1:]:
+                        track = track_of(course, Totals(card.lookup))
+                        charts[f"{series[0].name.kind}, {atlas}"] = course_charts([track])
+        return charts
 
 
-def refresh_report(options: Options, model: ModelCard, subject: str) -> None:
-    """Write the page only if it does not show the folder's labellings, as after merging two folders."""
-    results, path = read_subject(options.output_dir, subject), subject_report(options.output_dir, subject)
-    page = path.read_text("utf-8", "replace") if exists(path) else ""
-    shows_failures = all(failure.message in unescape(page) for failure in results.failures)
-    if not shows_failures or records_on(page) != {str(one.name): _record(one) for one in results.finished}:
-        update_report(options, model, subject)
+def _by_anchor(labellings: Iterable[Finished]) -> dict[str, Finished]:
+    """The group's page links to a scan's first atlas."""
+    anchors: dict[str, Finished] = {}
+    for one in labellings:
+        anchors[f"{one.name}_atlas-{one.files.atlas}" if str(one.name) in anchors else str(one.name)] = one
+    return anchors
 
 
 def _record(finished: Finished) -> str:
@@ -64,10 +107,11 @@ def _is_gone(path: Path) -> bool:
         return False
 
 
-def _section(finished: Finished) -> Section:
+def _section(anchor: str, finished: Finished, model: ModelCard) -> Section:
     sidecar = finished.sidecar
     return Section(
-        name=str(finished.name),
+        name=anchor,
+        model=model,
         sources=list(dict.fromkeys(PurePosixPath(file.path).name for file in sidecar.recipe.inputs)),
         contrasts=sidecar.contrasts,
         refinements=sidecar.recipe.refinements,
@@ -79,6 +123,7 @@ def _section(finished: Finished) -> Section:
         regions=read_regions(finished.files.volumes),
         cut_regions=frozenset(sidecar.cut_regions),
         doubtful_regions=frozenset(sidecar.doubtful_regions),
+        longitudinal=sidecar.longitudinal,
         edited=sidecar.edited,
         counted=sidecar.edited or sidecar.label_map is None,
         version=sidecar.recipe.software_version,

@@ -22,15 +22,15 @@ class Column:
 
 
 Columns = dict[str, Column]
+MM3 = "mm^3"
+_FURTHER = [key for key in ENTITIES if key not in ("sub", "ses", "res")]
 
 PARTICIPANT: Columns = {"participant_id": Column("The subject, as in participants.tsv")}
 LABELLING: Columns = {
     **PARTICIPANT,
     "session_id": Column("The session of the labelled scan"),
-    **{
-        key: Column(f"The {key} entity of the labelled scan") for key in ENTITIES if key not in ("sub", "ses")
-    },
-    "desc": Column("The contrasts that were classified jointly"),
+    **{key: Column(f"The {key} entity of the labelled scan") for key in _FURTHER},
+    "desc": Column("The contrasts that were classified jointly, and Long if the sessions were too"),
 }
 REGION: Columns = {
     "index": Column("The region's value in the label maps"),
@@ -48,13 +48,21 @@ MEAN_DICE: Columns = {
 def labelling_cells(name: Name) -> list[str | None]:
     """Return the cells under ``LABELLING``."""
     entities = dict(name.entities)
-    others = [entities.get(key) for key in ENTITIES if key not in ("sub", "ses")]
+    others = [entities.get(key) for key in _FURTHER]
     return [f"sub-{name.subject}", name.session and f"ses-{name.session}", *others, name.desc]
 
 
 def region_cells(region: Region) -> list[str | int | None]:
     """Return the cells under ``REGION``."""
     return [region.index, region.name, region.group]
+
+
+def unused_name(name: str, taken: Iterable[str], mark: str = "_") -> str:
+    """Return a column's name that differs from the others, for readers that ignore the case too."""
+    lower = {other.lower() for other in taken}
+    while name.lower() in lower:
+        name += mark
+    return name
 
 
 def data_dictionary(columns: Columns) -> dict[str, Any]:
@@ -86,3 +94,14 @@ class Table:
     def _append(self, text: str) -> None:
         with self._path.open("a", encoding="utf-8", errors="backslashreplace", newline="") as file:
             file.write(text)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Where the tables of one atlas go."""
+
+    folder: Path
+    prefix: str = ""
+
+    def new(self, name: str, columns: Columns) -> Table:
+        return Table(self.folder / f"{self.prefix}{name}.tsv", columns)

@@ -1,34 +1,43 @@
-"""Bringing one labelling up to date: keep it, make it, or record why it cannot be made."""
+"""Bringing a task's labellings up to date: keep each, make it, or record why it cannot be made."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from pathlib import Path
 
-from bids_fil.app.inputs.discovery import Job
-from bids_fil.app.names import Files
-from bids_fil.app.options import Extra, Options
+import numba
+
+from bids_fil.app.inputs.discovery import Job, Task
+from bids_fil.app.options import Options
 from bids_fil.app.outputs import store
-from bids_fil.app.outputs.edits import adopt_edit, holds_edit
-from bids_fil.app.outputs.records import InputFile, ModelId, Recipe, Sidecar, read_finished
+from bids_fil.app.outputs.atlases import read_claims
+from bids_fil.app.outputs.records import Failure, read_outcome
+from bids_fil.app.participant.plan import Inputs, Planner, Target, series_of
 from bids_fil.app.runtime.interrupt import raise_if_interrupted
 from bids_fil.app.runtime.resources import memory_limit
 from bids_fil.errors import InputError
-from bids_fil.io.files import UnreadableError, checksum, exists, is_dangling, reading
+from bids_fil.io.files import UnreadableError, exists
 from bids_fil.io.read import inspect_scan, read_set
-from bids_fil.io.source import Frame
+from bids_fil.io.scan import Scan
 from bids_fil.labelling.label import label_scans, memory_needed
+from bids_fil.labelling.result import Labelling
+from bids_fil.longitudinal.series import Refused, label_series
+from bids_fil.model.atlases import load_atlas
 from bids_fil.model.model import Model
-from bids_fil.model.storage import BUNDLED, load_model
+from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
+from bids_fil.model.storage import load_model
 from bids_fil.progress import Progress
 from bids_fil.version import __version__
 
 log = logging.getLogger(__name__)
 
-_LABELLING_SHARE = 0.95  # of a job's progress; the rest is writing
+_LABELLING_SHARE = 0.95  # of a task's progress; the rest is writing
 
 
 class Status(Enum):
@@ -39,132 +48,202 @@ class Status(Enum):
 
 @dataclass(frozen=True)
 class Labeller:
-    """Holds the model for all the scans that one process labels."""
+    """Holds the models for all the scans that one process labels."""
 
     options: Options
-    model: Model
-    threads: int
+    models: Sequence[Model]
+    others: Sequence[Model]  # the bundled atlases that only the folder has
 
     @classmethod
-    def load(cls, options: Options, threads: int) -> Labeller:
-        return cls(options, load_model(options.model or BUNDLED), threads)
+    def load(cls, options: Options) -> Labeller:
+        if options.model:
+            return cls(options, [load_model(options.model)], [])
+        names = options.atlases or (DEFAULT_ATLAS,)
+        claimed = {claim.model.name for claim in read_claims(options.output_dir) if claim.bundled}
+        others = [name for name in ATLASES if name in claimed and name not in names]
+        return cls(options, list(map(load_atlas, names)), list(map(load_atlas, others)))
 
-    def run(self, job: Job, progress: Progress) -> Status:
-        """Raise only what would stop every other job too: a signal, or an output that cannot be written."""
+    def run(self, task: Task, progress: Progress) -> list[Status]:
+        """Raise only what would stop every other task too: a signal, or an output that cannot be written."""
+        return _Attempt(self, task).run(progress)
+
+    def abandon(self, task: Task, cause: str) -> list[Status]:
+        """Record that the process which had the task is gone."""
+        attempt = _Attempt(self, task)
+        for job in task:
+            attempt.fail(job, f"{job.scans[0].path.name}: {cause}")
+        return list(attempt.ended.values())
+
+
+class _Attempt:
+    """A job that fails leaves the others of its series to go on."""
+
+    def __init__(self, labeller: Labeller, task: Task) -> None:
+        self.ended: dict[Job, Status] = {}
+        self._task, self._options = task, labeller.options
+        self._planners = {
+            job: Planner(job, labeller.options, labeller.models, labeller.others) for job in task
+        }
+        self._inputs: dict[Job, Inputs] = {}  # of the jobs that take part
+        self._targets: dict[Job, list[Target]] = {}  # of those that have any
+
+    def run(self, progress: Progress) -> list[Status]:
+        def report(stage: str, done: float) -> None:
+            raise_if_interrupted()
+            progress(stage, done * _LABELLING_SHARE)
+
+        for job in self._task:
+            with self._guard(job, outdated=True):
+                self._identify(job)
+        self._plan()
+        if self._targets and [job for job in list(self._inputs) if not self._can_start(job)]:
+            self._plan()
+        if self._targets and not self._repeat_verdicts():
+            if len(self._task) > 1 and any(exists(ts[0].files.failure) for ts in self._targets.values()):
+                self._plan(anew=True)  # the others were labelled without the one that failed
+            for job in self._targets:
+                self._discard(job)
+            with self._guard(*self._targets):
+                self._label(report)
+        return [self.ended.get(job, Status.KEPT) for job in self._task]
+
+    def fail(self, job: Job, message: str, *, outdated: bool = False, final: bool = False) -> None:
+        """Remove what is unfinished, or if ``outdated`` all. A ``final`` refusal is not tried again."""
+        log.error("%s", message)
+        self.ended[job], planner = Status.FAILED, self._planners[job]
+        if outdated and planner.protected:
+            return
+        unprotected = {
+            model: files for model, files in planner.files.items() if model not in planner.protected
+        }
+        lost = {model: files for model, files in unprotected.items() if outdated or not exists(files.sidecar)}
+        if lost.keys() & set(planner.requested):
+            store.remove(list(lost.values()), shared=len(lost) == len(planner.files))
+            store.record_failure(next(iter(lost.values())), job, message, self._verdict if final else None)
+
+    @property
+    def _series(self) -> str | None:
+        return series_of(self._inputs.values()) if self._options.longitudinal else None
+
+    @property
+    def _verdict(self) -> str:
+        return f"{self._series} {__version__} {self._options.refinements}"
+
+    @contextmanager
+    def _guard(self, *jobs: Job, outdated: bool = False) -> Iterator[None]:
         try:
-            return self._update(job, progress)
+            yield
         except OSError:
             raise
         except Exception as error:
             raise_if_interrupted()
             if not isinstance(error, InputError):
-                log.debug("Where %s failed:", job.name, exc_info=True)
-            return self.fail(job, _reason(job, error))
+                log.debug("Where %s failed:", jobs[0].name, exc_info=True)
+            for job in jobs:
+                if job not in self.ended:
+                    self.fail(job, _reason(job, error), outdated=outdated)
 
-    def fail(self, job: Job, message: str) -> Status:
-        log.error("%s", message)
-        if not self._is_protected(files := self._files(job)):
-            store.record_failure(files, job, message)
-        return Status.FAILED
+    def _keep_earlier(self, job: Job, error: InputError) -> None:
+        """A job that cannot even start is no reason to lose a good result."""
+        if job not in self.ended:
+            log.error("%s Its earlier labelling is kept.", error)
+        self.ended[job] = Status.FAILED
 
-    def _is_protected(self, files: Files) -> bool:
-        return not self.options.overwrite and holds_edit(files)
-
-    def _update(self, job: Job, progress: Progress) -> Status:
-        files, save = self._files(job), self.options.save
-        if self._is_protected(files):
-            return self._update_around_edit(job, progress)
-        previous = _previous(files)
+    def _identify(self, job: Job) -> None:
+        planner = self._planners[job]
         try:
-            recipe = self._recipe(job, previous)
+            self._inputs[job] = planner.identify()
         except UnreadableError as error:
-            if previous is None:
+            if not planner.earlier_inputs:
                 raise
-            return _keep_earlier(error)
-        if previous and previous.recipe != recipe:
-            log.info("%s: labelling again, because %s changed.", job.name, _change(previous.recipe, recipe))
-        elif previous and not self.options.overwrite:
-            whole = all(exists(path) for path in store.expected_files(files, save))
-            if whole and save <= set(previous.saved):
-                log.debug("%s: already finished.", job.name)
-                return Status.KEPT
-            save |= set(previous.saved)  # they are still valid, and should not vanish
+            self._keep_earlier(job, error)
+            self._inputs[job] = planner.earlier_inputs[0]
+
+    def _plan(self, *, anew: bool = False) -> None:
+        self._targets, series = {}, self._series
+        for job, inputs in self._inputs.items():
+            if job not in self.ended:
+                with self._guard(job, outdated=True):
+                    if targets := self._planners[job].targets(inputs, series, anew=anew):
+                        self._targets[job] = targets
+
+    def _can_start(self, job: Job) -> bool:
         try:
-            self._require_memory(job)
+            memory_limit(self._options.mem_gb).require(memory_for(job), f"Labelling {_file_names(job)}")
         except InputError as error:
-            if previous is None or previous.recipe.inputs != recipe.inputs:
-                raise
-            return _keep_earlier(error)
-        store.remove(files)
-        self._label(job, recipe, save, progress)
-        return Status.LABELLED
+            scans = self._inputs.pop(job).scans
+            if any(earlier.scans == scans for earlier in self._planners[job].earlier_inputs):
+                self._keep_earlier(job, error)
+            else:
+                self.fail(job, str(error), outdated=True)
+        return job in self._inputs
 
-    def _update_around_edit(self, job: Job, progress: Progress) -> Status:
-        """Keep the label map, and add what is missing beside it if that would be made as the map was."""
-        files, way_out = self._files(job), "To discard it and label the scan again, add --overwrite."
+    def _repeat_verdicts(self) -> bool:
+        """Spare a series that lacks only the scans that were refused from it."""
         try:
-            previous = adopt_edit(
-                read_finished(files.root, files.sidecar), self.model.lookup, self.options.bids_dir
-            ).sidecar
-        except InputError as error:
-            raise InputError(
-                f"{error} {files.labels.name} may hold corrections, and is kept. {way_out}"
-            ) from error
-        recipe, save = self._recipe(job, previous), self.options.save | set(previous.saved)
-        if recipe != previous.recipe:
-            change = _change(previous.recipe, recipe)
-            message = f"{files.labels.name}: kept as it was edited, though {change} changed. {way_out}"
-            if recipe.inputs != previous.recipe.inputs:
-                raise InputError(message)
-            log.warning("%s", message)
-            return Status.KEPT
-        if all(map(exists, store.expected_files(files, save))):
-            return Status.KEPT
-        self._require_memory(job)
-        self._label(job, recipe, save, progress, edited=previous)
-        return Status.LABELLED
+            failures = {job: read_outcome(ts[0].files.failure, Failure) for job, ts in self._targets.items()}
+        except InputError:
+            return False
+        if self._options.overwrite or any(one.verdict_on != self._verdict for one in failures.values()):
+            return False
+        for job, failure in failures.items():
+            log.error("%s", failure.message)
+            self.ended[job] = Status.FAILED
+        return True
 
-    def _require_memory(self, job: Job) -> None:
-        memory_limit(self.options.mem_gb).require(memory_for(job), f"Labelling {_file_names(job)}")
+    def _discard(self, job: Job) -> None:
+        planner, targets = self._planners[job], self._targets[job]
+        for cause in dict.fromkeys(target.cause for target in targets if target.cause):
+            log.info("%s: labelling again, because %s changed.", job.name, cause)
+        replaced = [target.model for target in targets if not target.edited]
+        staying = {*planner.previous, *planner.protected} - set(replaced)
+        store.remove([planner.files[model] for model in replaced], shared=not staying)
 
-    def _label(
-        self,
-        job: Job,
-        recipe: Recipe,
-        save: Collection[Extra],
-        progress: Progress,
-        edited: Sidecar | None = None,
-    ) -> None:
-        def report(stage: str, done: float) -> None:
-            raise_if_interrupted()
-            progress(stage, done * _LABELLING_SHARE)
+    def _label(self, progress: Progress) -> None:
+        targets = [target for of_job in self._targets.values() for target in of_job]
+        models, jobs = list(dict.fromkeys(target.model for target in targets)), list(self._inputs)
+        refinements, corrected = self._options.refinements, any("corrected" in t.save for t in targets)
+        progress("Reading", 0.0)
+        if not self._options.longitudinal:
+            scans = _read(jobs[0])
+            made = label_scans(scans, models, refinements=refinements, corrected=corrected, progress=progress)
+            progress("Writing", 1.0)
+            self._write(jobs[0], scans, dict(zip(models, made, strict=True)))
+            return
+        with _private_folder(self._options, jobs[0]) as folder:
+            ends = label_series(
+                [partial(_read, job) for job in jobs],
+                models,
+                folder,
+                refinements=refinements,
+                corrected=corrected,
+                finished=[number for number, job in enumerate(jobs) if job not in self._targets],
+                progress=progress,
+            )
+            with closing(ends):
+                for end in ends:
+                    if isinstance(end, Refused):
+                        self.fail(
+                            jobs[end.number], str(end.error), final=not isinstance(end.error, UnreadableError)
+                        )
+                    else:
+                        self._write(
+                            jobs[end.number], end.scans, dict(zip(models, end.labellings, strict=True))
+                        )
+                    del end  # before the next session is in memory too
 
-        report("Reading", 0.0)
-        scans = read_set([scan.source for scan in job.scans], job.lesion_path)
-        labelling = label_scans(
-            scans, self.model, refinements=recipe.refinements, corrected="corrected" in save, progress=report
-        )
-        report("Writing", 1.0)
-        sidecar = store.describe(job, recipe, scans, labelling, self.model.training_digests, save)
-        if edited:
-            sidecar = edited.model_copy(update={"saved": sidecar.saved})
-        store.write(self._files(job), job, scans, labelling, sidecar, self.threads)
-        for warning in sidecar.warnings:
+    def _write(self, job: Job, scans: Sequence[Scan], labellings: dict[Model, Labelling]) -> None:
+        warnings: list[str] = []
+        for target in self._targets[job]:
+            labelling, trained_on = labellings[target.model], target.model.training_digests
+            sidecar = store.describe(job, target.recipe, scans, labelling, trained_on, target.save)
+            if target.edited:
+                sidecar = target.edited.model_copy(update={"saved": sidecar.saved})
+            store.write(target.files, job, scans, labelling, sidecar, numba.get_num_threads())
+            warnings += sidecar.warnings
+        self.ended[job] = Status.LABELLED
+        for warning in dict.fromkeys(warnings):
             log.warning("%s: %s", job.name, warning)
-
-    def _recipe(self, job: Job, previous: Sidecar | None) -> Recipe:
-        known = [*previous.recipe.inputs, previous.recipe.lesion_mask] if previous else []
-        root, mask = self.options.bids_dir, job.lesion_mask
-        return Recipe(
-            inputs=tuple(_identify(root, scan.relative, scan.frame, known) for scan in job.scans),
-            lesion_mask=_identify(root, mask, None, known) if mask else None,
-            model=ModelId(name=self.model.name, fingerprint=self.model.fingerprint),
-            refinements=self.options.refinements,
-            software_version=__version__,
-        )
-
-    def _files(self, job: Job) -> Files:
-        return Files(self.options.output_dir, job.name, self.model.name)
 
 
 def memory_for(job: Job) -> int:
@@ -172,42 +251,20 @@ def memory_for(job: Job) -> int:
     return memory_needed([inspect_scan(scan.source) for scan in job.scans])
 
 
-def _keep_earlier(error: InputError) -> Status:
-    """A job that cannot even start is no reason to lose a good result."""
-    log.error("%s Its earlier labelling is kept.", error)
-    return Status.FAILED
+def _read(job: Job) -> list[Scan]:
+    return read_set([scan.source for scan in job.scans], job.lesion_path)
 
 
-def _previous(files: Files) -> Sidecar | None:
+@contextmanager
+def _private_folder(options: Options, job: Job) -> Iterator[Path]:
+    """Yield an empty folder for a series, in the place of any that a killed run left."""
+    folder = (options.work_dir or options.output_dir / f"sub-{job.name.subject}") / f".series-{job.name}"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
     try:
-        return read_finished(files.root, files.sidecar).sidecar
-    except InputError:  # absent or damaged
-        return None
-
-
-def _identify(root: Path, relative: str, frame: int | None, known: Collection[InputFile | None]) -> InputFile:
-    """Hash the file's content: times change with every copy, and do not with every edit."""
-    path = root / relative
-    with reading(path):
-        dropped = is_dangling(path)
-    for former in known:
-        if dropped and former and (former.path, former.frame) == (relative, frame):
-            # Results must survive `datalad drop`.
-            log.warning("%s: its content is absent, so it is taken to be unchanged.", path.name)
-            return former
-    inspect_scan(path if frame is None else Frame(path, frame))  # refuses a huge or foreign file unread
-    return InputFile(path=relative, frame=frame, sha256=checksum(path))
-
-
-def _change(old: Recipe, new: Recipe) -> str:
-    names = {
-        "inputs": "a scan",
-        "lesion_mask": "the lesion mask",
-        "model": "the model",
-        "refinements": "--refinements",
-        "software_version": "the version of bids-fil",
-    }
-    return " and ".join(name for key, name in names.items() if getattr(old, key) != getattr(new, key))
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _reason(job: Job, error: Exception) -> str:

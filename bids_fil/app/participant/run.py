@@ -5,22 +5,23 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.inputs.discovery import Job, find_jobs, open_dataset, select_subjects
+from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.inputs.discovery import Job, Task, find_jobs, open_dataset, select_subjects, tasks_of
 from bids_fil.app.names import Name, subject_report
 from bids_fil.app.options import Options
-from bids_fil.app.outputs.folder import claim_for_model, prepare_output, template_path
-from bids_fil.app.outputs.subject_report import update_report
+from bids_fil.app.outputs.atlases import claim_for_model
+from bids_fil.app.outputs.folder import prepare_output, template_path
+from bids_fil.app.outputs.subject_report import SubjectPages
 from bids_fil.app.participant.labeller import Labeller, Status, memory_for
 from bids_fil.app.participant.workers import run_side_by_side
 from bids_fil.app.runtime.resources import memory_limit, side_by_side, usable_cores
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, write_atomic
 from bids_fil.io.write import image_bytes
-from bids_fil.model.card import ModelCard
 from bids_fil.progress import Progress
 from bids_fil.version import __version__
 
@@ -35,26 +36,27 @@ def run_participant(options: Options, progress: Progress) -> int:
     if not subjects:
         log.warning("Nothing to do: there are more shards than subjects, and this one is empty.")
         return ExitCode.OK
-    labeller = Labeller.load(options, usable_cores(options.nprocs))
-    model, root = labeller.model, options.output_dir
+    labeller, root = Labeller.load(options), options.output_dir
     prepare_output(options)
-    claim_for_model(root, model)
-    if "transforms" in options.save and not exists(template_path(root, model.name)):
-        write_atomic(template_path(root, model.name), image_bytes(model.template_image()))
-    log.info("bids-fil %s with the model %s. Labellings: %d.", __version__, model.name, len(jobs))
+    for model in labeller.models:
+        claim_for_model(root, model)
+    base = labeller.models[0].base or labeller.models[0]
+    if "transforms" in options.save and not exists(template_path(root, base.name)):
+        write_atomic(template_path(root, base.name), image_bytes(base.template_image()))
+    names = " and ".join(model.name for model in labeller.models)
+    log.info("bids-fil %s with the model %s. Labellings: %d.", __version__, names, len(jobs))
 
+    pages = SubjectPages(options, Covariates(options.bids_dir))
     remaining = Counter(job.name.subject for job in jobs)
     for subject in set(subjects) - set(remaining) - set(unreadable):
-        update_report(
-            options, ModelCard.of(model), subject
-        )  # its only scan may have failed, and been removed since
+        pages.update(subject)  # its only scan may have failed, and been removed since
     tally = _Tally(len(jobs), progress)
-    with closing(_run_jobs(labeller, jobs, tally)) as results:
-        for job, status in results:
-            tally.finish(job, status)
-            remaining[job.name.subject] -= 1
-            if not remaining[job.name.subject]:
-                update_report(options, ModelCard.of(model), job.name.subject)
+    with closing(_run_tasks(labeller, tasks_of(jobs), tally)) as results:
+        for task, statuses in results:
+            tally.finish(task, statuses)
+            remaining[subject := task[0].name.subject] -= len(task)
+            if not remaining[subject]:
+                pages.update(subject)
 
     reports = subject_report(root, next(iter(remaining)) if len(remaining) == 1 else "*")
     log.info("%s. See %s", tally.summary(), reports)
@@ -84,26 +86,27 @@ def _discover(options: Options) -> tuple[list[str], list[Job], list[str]]:
     return subjects, jobs, unreadable
 
 
-def _run_jobs(
-    labeller: Labeller, jobs: Sequence[Job], tally: _Tally
-) -> Generator[tuple[Job, Status], None, None]:
-    memory = memory_limit(labeller.options.mem_gb).size
-    typical = next(filter(None, map(_memory_or_zero, jobs)), 1)
-    processes = side_by_side(labeller.threads, len(jobs), memory, typical)
-    log.info("Scans at a time: %d. Threads for each: %d.", processes, labeller.threads // processes)
+def _run_tasks(
+    labeller: Labeller, tasks: Sequence[Task], tally: _Tally
+) -> Generator[tuple[Task, list[Status]], None, None]:
+    cores, memory = usable_cores(labeller.options.nprocs), memory_limit(labeller.options.mem_gb).size
+    typical = next(filter(None, map(_memory_or_zero, tasks)), 1)
+    processes = side_by_side(cores, len(tasks), memory, typical)
+    log.info("Scans at a time: %d. Threads for each: %d.", processes, cores // processes)
     if processes > 1:
-        weighed = ((job, _memory_or_zero(job)) for job in jobs)
-        yield from run_side_by_side(labeller, weighed, processes, memory, tally.advance)
+        weighed = ((task, _memory_or_zero(task)) for task in tasks)
+        yield from run_side_by_side(labeller, weighed, processes, cores, memory, tally.advance)
     else:
-        for job in jobs:
-            yield job, labeller.run(job, partial(tally.advance, job))
+        for task in tasks:
+            yield task, labeller.run(task, partial(tally.advance, task))
 
 
-def _memory_or_zero(job: Job) -> int:
-    try:
-        return memory_for(job)
-    except InputError:  # the job reports this when its turn comes
-        return 0
+def _memory_or_zero(task: Task) -> int:
+    needs = [0]
+    for job in task:
+        with suppress(InputError):  # the job reports this when its turn comes
+            needs.append(memory_for(job))
+    return max(needs)
 
 
 class _Tally:
@@ -116,16 +119,18 @@ class _Tally:
         self._ended: Counter[Status] = Counter()
         self._running: dict[Name, float] = {}
 
-    def advance(self, job: Job, stage: str, done: float) -> None:
-        self._running[job.name] = done
+    def advance(self, task: Task, stage: str, done: float) -> None:
+        first = task[0].name
+        self._running[first] = done * len(task)
         overall = (self._ended.total() + sum(self._running.values())) / self._total
-        self._progress(f"{job.name}: {stage}", overall)
+        self._progress(f"{f'sub-{first.subject}_desc-{first.desc}' if task[1:] else first}: {stage}", overall)
 
-    def finish(self, job: Job, status: Status) -> None:
-        self._running.pop(job.name, None)
-        self._ended[status] += 1
-        if status is Status.FAILED:
-            self.failed.append(job.name)
+    def finish(self, task: Task, statuses: Sequence[Status]) -> None:
+        self._running.pop(task[0].name, None)
+        self._ended.update(statuses)
+        self.failed += [
+            job.name for job, status in zip(task, statuses, strict=True) if status is Status.FAILED
+        ]
 
     def summary(self) -> str:
         return ", ".join(f"{self._ended[status]} {status.value}" for status in Status)

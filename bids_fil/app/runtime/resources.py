@@ -12,7 +12,6 @@ from pathlib import Path
 from bids_fil.errors import InputError
 
 GB = 2**30
-CORES_PER_SCAN = 4  # beyond this, another scan makes better use of a core than another thread does
 _BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -57,16 +56,16 @@ def memory_limit(requested_gb: float | None = None, system: Path = Path("/")) ->
     return min(limits)
 
 
-def limit_threads(count: int) -> None:
+def limit_threads(count: int, blas: int | None = None) -> None:
     """Size the thread pools of numba and BLAS, at best before they are imported and start any."""
-    os.environ.update(dict.fromkeys(_BLAS_VARIABLES, str(count)))
+    os.environ.update(dict.fromkeys(_BLAS_VARIABLES, str(blas or count)))
     os.environ.setdefault(
         "OMP_WAIT_POLICY", "passive"
     )  # a spinning thread starves its partner on a busy node
     if "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits
 
-        threadpool_limits(count)
+        threadpool_limits(blas or count)
     if numba := sys.modules.get("numba"):  # it refuses to see its variable change
         numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
     else:
@@ -74,12 +73,21 @@ def limit_threads(count: int) -> None:
 
 
 def side_by_side(cores: int, jobs: int, memory: float, memory_per_job: int) -> int:
-    """Return how many scans to label at once.
+    """Return how many scans to label at once. Another scan makes better use of a core than another thread.
 
     >>> side_by_side(cores=32, jobs=100, memory=10 * GB, memory_per_job=2 * GB)
     5
     """
-    return max(1, min(cores // CORES_PER_SCAN, jobs, int(memory // memory_per_job)))
+    return max(1, min(cores, jobs, int(memory // memory_per_job)))
+
+
+def share_out(cores: int, running: int) -> list[int]:
+    """Return the threads of each running scan.
+
+    >>> share_out(8, 3)
+    [3, 3, 2]
+    """
+    return [max(cores // running + (n < cores % running), 1) for n in range(running)]
 
 
 def _cgroups(controller: str, system: Path) -> Iterator[Path]:

@@ -36,6 +36,8 @@ from bids_fil.version import __version__
 log = logging.getLogger(__name__)
 
 RECIPE_FILE = "training.json"  # in the model's folder: what it was trained from
+# Left out of a recipe at their defaults, so that recipes from before these settings still match.
+_LATER_SETTINGS = {"tissue_network", "corrector_steps", "corrector_weight", "base_encoder"}
 
 
 def run_training(dataset: Dataset, reference: Reference, options: Options, progress: Progress) -> None:
@@ -47,8 +49,9 @@ def run_training(dataset: Dataset, reference: Reference, options: Options, progr
     training_set = find_training_set(dataset, reference, options)
     _check_folds(options.folds, training_set)
     recipe = {
-        # Left out at its default, so that recipes from before that setting still match.
-        "Settings": settings.model_dump(exclude={"tissue_network"} if settings.tissue_network else None),
+        "Settings": settings.model_dump(
+            exclude=_LATER_SETTINGS - set(settings.model_dump(exclude_defaults=True))
+        ),
         "BaseModel": base.fingerprint,
         "LookupTable": _digest(lookup.model_dump()),
         "Inputs": training_set.checksums(),
@@ -74,6 +77,7 @@ def run_training(dataset: Dataset, reference: Reference, options: Options, progr
             settings,
             name=name,
             template=base.template,
+            base=base.label_model,
             work_dir=work_dir,
             license=licence,
             description=description,
@@ -92,6 +96,7 @@ def run_training(dataset: Dataset, reference: Reference, options: Options, progr
             settings,
             folds=options.folds,
             template=base.template,
+            base=base.label_model,
             work_dir=work_dir,
             progress=progress,
         )

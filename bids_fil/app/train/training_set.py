@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
@@ -43,10 +43,11 @@ class TrainingSet:
 
 def find_training_set(dataset: Dataset, reference: Reference, options: Options) -> TrainingSet:
     """Return every selected scan: with its map if it has one, and else as unlabelled data."""
+    options = replace(options, longitudinal=False)  # each scan is an example of its own
     jobs = {label: find_jobs(dataset, label, options) for label in select_subjects(dataset, options)}
     if not any(jobs.values()):
         raise RunError(ExitCode.NO_SCANS, f"The selection matches no scan in {dataset.root}.")
-    maps: dict[Entities, Path] = {}
+    maps: dict[Entities, ReferenceMap] = {}
     for label in reference.subjects(options):
         maps |= _pair(reference.maps(label, options.sessions), jobs.get(label, []))
     if not maps:
@@ -62,7 +63,8 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
         # Checkpoints go by position, which must not depend on the order of --contrasts.
         for job in sorted(subject_jobs, key=lambda job: job.name):
             name = str(job.name)
-            labels = maps.get(job.name.entities) if job.scans[0].path == drawn_on[job.name.entities] else None
+            manual = maps.get(job.name.entities) if job.scans[0].path == drawn_on[job.name.entities] else None
+            labels = manual.paths if manual else None
             stored = Files(options.output_dir, job.name, atlas="").preparation  # its name has no atlas
             scans = tuple(scan.source for scan in job.scans)
             found.examples.append(
@@ -71,7 +73,9 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
                 )
             )
             found.names[name] = job.name
-            found.files[name] = [scan.path for scan in job.scans] + [*filter(None, (labels, job.lesion_path))]
+            found.files[name] = [scan.path for scan in job.scans] + [
+                *filter(None, (*(labels or ()), job.lesion_path))
+            ]
     labelled = sum(example.labels is not None for example in found.examples)
     log.info(
         "Scans with a reference map: %d. Unlabelled scans: %d.", labelled, len(found.examples) - labelled
@@ -79,14 +83,14 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
     return found
 
 
-def _pair(maps: Sequence[ReferenceMap], jobs: Sequence[Job]) -> dict[Entities, Path]:
-    paired: dict[Entities, Path] = {}
+def _pair(maps: Sequence[ReferenceMap], jobs: Sequence[Job]) -> dict[Entities, ReferenceMap]:
+    paired: dict[Entities, ReferenceMap] = {}
     for manual in maps:
         scan = manual.scan_among([job.name.entities for job in jobs])
         if scan is None:
-            log.warning("%s: not used, because no selected scan has its entities.", manual.path.name)
-        elif paired.setdefault(scan, manual.path) != manual.path:
+            log.warning("%s: not used, because no selected scan has its entities.", manual.name)
+        elif paired.setdefault(scan, manual) is not manual:
             raise InputError(
-                f"{paired[scan].name} and {manual.path.name} belong to the same scan. Keep one of them."
+                f"{paired[scan].name} and {manual.name} belong to the same scan. Keep one of them."
             )
     return paired

@@ -51,7 +51,7 @@ def test_dice_is_averaged_over_the_scored_regions_of_each_map_and_then_over_scan
 def test_a_training_scan_is_flagged_and_left_out_of_the_means(tmp_path, monkeypatch):
     study = Study(tmp_path, "sub-seen_T1w", "sub-new_T1w")
     model = fake_model(training_digests=frozenset([read_scan(study.bids / anat("sub-seen_T1w")).digest]))
-    monkeypatch.setattr(labeller, "load_model", lambda _: model)
+    monkeypatch.setattr(labeller, "load_atlas", lambda _: model)
     study.run("participant")
     study.put_reference("sub-seen")
     study.put_reference("sub-new", image=true_labels(50))
@@ -65,7 +65,7 @@ def test_maps_that_cannot_be_scored_are_listed_and_the_rest_is_finished(tmp_path
     study = Study(tmp_path, "sub-good_T1w", "sub-grid_T1w", "sub-value_T1w")
     study.run("participant")
     study.put_reference("sub-good", "sub-good_ses-2")
-    study.put_reference("sub-grid", image=true_labels().slicer[2:])
+    study.put_reference("sub-grid", image=true_labels().slicer[::2])
     stray = true_labels()
     stray.dataobj[0, 0, 0] = 77
     study.put_reference("sub-value", image=stray)

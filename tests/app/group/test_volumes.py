@@ -43,7 +43,7 @@ def test_region_names_neither_clash_with_columns_nor_become_formulas(tmp_path, m
     regions = [
         region.model_copy(update={"name": name}) for region, name in zip(LOOKUP.regions, names, strict=True)
     ]
-    monkeypatch.setattr(labeller, "load_model", lambda _: fake_model(lookup=LookupTable(regions=regions)))
+    monkeypatch.setattr(labeller, "load_atlas", lambda _: fake_model(lookup=LookupTable(regions=regions)))
     study = Study(tmp_path, "sub-01_T1w")
     study.run("participant", "--contrasts", "T1w")
     study.run("group")

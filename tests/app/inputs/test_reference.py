@@ -44,7 +44,7 @@ def test_a_map_that_fits_two_scans_is_refused(tmp_path):
 def test_our_own_output_is_a_reference_without_its_tissue_maps(tmp_path):
     maps = ("sub-1_atlas-x_desc-T1w_dseg.nii.gz", "sub-1_seg-tissue_desc-T1w_dseg.nii.gz")
     reference = Reference(folder(tmp_path, *maps, tables=("atlas-x_dseg.tsv", "seg-tissue_dseg.tsv")))
-    assert [manual.path.name for manual in reference.maps("1")] == [maps[0]]
+    assert [manual.name for manual in reference.maps("1")] == [maps[0]]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from bids_fil.app.outputs import atlases
 from bids_fil.app.outputs import folder as output
 from bids_fil.errors import InputError
 from tests.fakes import fake_model, write_dataset
@@ -54,7 +55,7 @@ def test_output_below_a_file_cannot_be_created(raw, tmp_path):
 def test_two_models_never_share_a_folder(raw, tmp_path, capsys, other):
     run(raw, tmp_path / "out")
     before = contents(tmp_path / "out")
-    assert run(raw, tmp_path / "out", "--overwrite", load_model=lambda directory: other) == 65
+    assert run(raw, tmp_path / "out", "--overwrite", load_atlas=lambda name: other) == 65
     assert "Models cannot be mixed" in capsys.readouterr().err
     assert contents(tmp_path / "out") == before
 
@@ -70,9 +71,9 @@ def test_of_two_models_that_start_together_one_wins(tmp_path, monkeypatch):
     monkeypatch.setattr(output, "write_atomic", write_in_step)
     with ThreadPoolExecutor(2) as pool:
         claims = {
-            key: pool.submit(output.claim_for_model, tmp_path, fake_model(fingerprint=key)) for key in "ab"
+            key: pool.submit(atlases.claim_for_model, tmp_path, fake_model(fingerprint=key)) for key in "ab"
         }
-    assert claims.pop(output.read_atlas(tmp_path).model.fingerprint).exception() is None
+    assert claims.pop(atlases.read_claims(tmp_path)[0].model.fingerprint).exception() is None
     assert [type(claim.exception()) for claim in claims.values()] == [InputError]
 
 

@@ -10,10 +10,19 @@ import numpy as np
 import pytest
 from bids import BIDSLayout
 
-from bids_fil.app.outputs.folder import read_atlas
+from bids_fil.app.outputs.atlases import read_atlases
 from bids_fil.app.outputs.records import read_subject
 from bids_fil.io.read import read_scan
-from tests.fakes import AFFINE, LOOKUP, SHAPE, fake_head, fake_labelling, fake_model, write_dataset
+from tests.fakes import (
+    AFFINE,
+    LOOKUP,
+    SHAPE,
+    fake_head,
+    fake_labelling,
+    fake_labellings,
+    fake_model,
+    write_dataset,
+)
 from tests.runs import TOOLS, contents, labels, run, t1w
 
 ANAT = "sub-01/ses-1/anat/sub-01_ses-1"
@@ -86,9 +95,9 @@ def test_volumes_count_the_voxels_of_the_label_map(study):
     label_map = nib.load(f"{stem}.nii.gz").get_fdata()
     rows = list(csv.reader(stem.with_suffix(".tsv").read_text().splitlines(), delimiter="\t"))
     assert rows == [
-        ["index", "name", "volume_mm3", "counted_mm3", "quality_score", "lesion_mm3"],
+        ["index", "name", "volume_mm3", "counted_mm3", "quality_score", "lesion_mm3", "color"],
         *(
-            [str(r.index), r.name, *[str(64 * (label_map == r.index).sum())] * 2, "0.9", "n/a"]
+            [str(r.index), r.name, *[str(64 * (label_map == r.index).sum())] * 2, "0.9", "n/a", r.color]
             for r in LOOKUP.regions
         ),
     ]
@@ -100,7 +109,7 @@ def test_results_and_failures_are_read_back(study):
     assert joint.sidecar.contrasts == ("T2w", "PDw")
     assert first.sidecar.scan_digests == (read_scan(fake_head()).digest,)
     assert first.files.preparation.read_bytes() == fake_labelling([read_scan(fake_head())]).preparation
-    assert read_atlas(out).lookup == LOOKUP
+    assert read_atlases(out)[0].lookup == LOOKUP
     (failure,) = read_subject(out, "03").failures
     assert "sub-03_T1w.nii.gz: the file is empty" in failure.message
     assert "the file is empty" in (out / "sub-03.html").read_text()
@@ -130,13 +139,13 @@ def test_damaged_sidecar_is_reported_and_redone(tmp_path, change, cause):
 
 def test_sidecar_holds_warnings_and_marks_a_training_scan(tmp_path, capsys):
     def doubtful(scans, model, **settings):
-        labelling = fake_labelling(scans, model, **settings)
+        (labelling,) = fake_labellings(scans, model, **settings)
         quality = dict.fromkeys(labelling.quality, float("nan"))
-        return dataclasses.replace(labelling, warnings=("<b>little</b> contrast",), quality=quality)
+        return [dataclasses.replace(labelling, warnings=("<b>little</b> contrast",), quality=quality)]
 
     raw, out = write_dataset(tmp_path / "raw", t1w("01"), t1w("02")), tmp_path / "out"
     model = fake_model(training_digests=frozenset([read_scan(raw / t1w("02")).digest]))
-    assert run(raw, out, "-q", label_scans=doubtful, load_model=lambda directory: model) == 0
+    assert run(raw, out, "-q", label_scans=doubtful, load_atlas=lambda name: model) == 0
     sidecars = [json.loads(path.read_text()) for path in sorted(out.rglob("*_dseg.json"))]
     assert [sidecar["InTrainingSet"] for sidecar in sidecars] == [False, True]
     assert sidecars[0]["Warnings"] == ["<b>little</b> contrast"]
@@ -175,7 +184,7 @@ def test_refused_scan_does_not_stop_the_others(tmp_path, capsys, spoil, cause):
 
 def test_bug_in_one_scan_does_not_stop_the_others(tmp_path):
     def fragile(scans, model, **settings):
-        return fake_labelling(scans, model, **settings) if "sub-02" in scans[0].name else 1 / 0
+        return fake_labellings(scans, model, **settings) if "sub-02" in scans[0].name else 1 / 0
 
     raw, out = write_dataset(tmp_path / "raw", t1w("01"), t1w("02")), tmp_path / "out"
     assert run(raw, out, label_scans=fragile) == 65

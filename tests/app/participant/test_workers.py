@@ -1,4 +1,3 @@
-import itertools
 import os
 import signal
 
@@ -18,7 +17,7 @@ def test_workers_equal_one_process_and_survive_a_kill(tmp_path):
     (raw / t1w("01")).write_bytes(b"")
     code, log = finish(start(raw, tmp_path / "many", FAKE_SIDE_BY_SIDE="1", FAKE_CRASH="sub-02"))
     assert code == 65
-    assert "Scans at a time: 2. Threads for each: 4." in log
+    assert "Scans at a time: 2. Threads for each: 1." in log
     assert "ERROR sub-01_T1w.nii.gz: the file is empty" in log
     assert "was killed" in read_subject(tmp_path / "many", "02").failures[0].message
     run(raw, tmp_path / "one", "--participant-label", "01", "03")
@@ -39,29 +38,33 @@ def test_ctrl_c_ends_the_workers_too(tmp_path):
         os.kill(worker, 0)
 
 
-def test_running_jobs_fit_the_memory_together(tmp_path, monkeypatch):
-    running, snapshots = [], []
+def test_running_tasks_fit_the_memory_together_and_share_the_cores(tmp_path, monkeypatch):
+    running, snapshots, threads = [], [], {}
 
     class Worker:
-        def __init__(self, options, threads):
+        def __init__(self, options, cores, threads):
             self.connection = self
 
-        def send(self, job):
-            self.subject = job.name.subject
+        def send(self, task):
+            self.subject = task[0].name.subject
             running.append(self.subject)
             snapshots.append("".join(running))
 
+        def allow(self, count):
+            threads.setdefault(self.subject, []).append(count)
+
         def receive(self):
             running.remove(self.subject)
-            return Status.LABELLED
+            return [Status.LABELLED]
 
     monkeypatch.setattr(workers, "_Worker", Worker)
-    monkeypatch.setattr(workers, "wait", list)  # the oldest job ends first
+    monkeypatch.setattr(workers, "wait", list)  # the oldest task ends first
     monkeypatch.setattr(workers, "_stop", len)
     options = Options(write_dataset(tmp_path, *map(t1w, "abcdef")), tmp_path / "out")
     dataset = open_dataset(options)
-    jobs = itertools.chain(*(find_jobs(dataset, subject, options) for subject in "abcdef"))
-    weighed = zip(jobs, [2, 2, 2, 2, 7, 11], strict=True)
-    results = workers.run_side_by_side(Labeller(options, fake_model(), 12), weighed, 3, 10, print)
-    assert [job.name.subject for job, _ in results] == list("abcdef")
+    tasks = [tuple(find_jobs(dataset, subject, options)) for subject in "abcdef"]
+    weighed = zip(tasks, [2, 2, 2, 2, 7, 11], strict=True)
+    results = workers.run_side_by_side(Labeller(options, [fake_model()], []), weighed, 3, 12, 10, print)
+    assert [task[0].name.subject for task, _ in results] == list("abcdef")
     assert snapshots == ["a", "ab", "abc", "bcd", "de", "f"]
+    assert threads == {"a": [4], "b": [4, 4], "c": [4, 4, 6], "d": [4, 6, 6], "e": [6, 12], "f": [12]}

@@ -1,0 +1,102 @@
+"""Other protocols: the bundled dkt, and what training gives for a number of labelled scans."""
+
+from collections.abc import Sequence
+
+import nibabel as nib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import DATA, row
+from benchmarks.results import Results, run_parts
+from benchmarks.score import array, centroid_motion, mean_dice, reslice
+from bids_fil.labelling.decide import decide
+from bids_fil.labelling.infer import correct, infer
+from bids_fil.model.atlases import load_atlas
+from bids_fil.model.label_model import LabelModel
+from bids_fil.model.lookup import LookupTable
+from bids_fil.model.lookup_files import read_lookup
+from bids_fil.model.settings import DEFAULT_REFINEMENTS, PRESETS
+from bids_fil.progress import silent
+from bids_fil.training.run import TrainingRun
+from bids_fil.training.workspace import Workspace, checkpointed
+from tools.build_model import examples_of
+from tools.data import MICCAI_RESCANNED, MICCAI_TRAIN
+
+HIPPOCAMPI = (47, 48)
+
+
+def dkt(results: Results) -> None:
+    results, regions = results.of_atlas("dkt"), load_atlas("dkt").lookup.indices
+    row("Scan", "Dice against manual labels")
+    for one in map(DATA.dkt_scan, MICCAI_RESCANNED):
+        row(
+            one.name, mean_dice(array(nib.load(one.labels)), array(results.of_file(one.scan).labels), regions)
+        )
+
+
+def dkt_contrasts(results: Results) -> None:
+    row("Pair", "Dice")
+    regions = load_atlas("dkt").lookup.indices
+    for subject, other in ("03", "T2w"), ("03", "FLAIR"), ("01", "T2w"):
+        scans = [DATA.head(subject, suffix) for suffix in ("T1w", other)]
+        first, second = (results.of_atlas("dkt").of_file(scan).labels for scan in scans)
+        labels = array(second)
+        if subject != "03":  # whose scans share a grid
+            motion = centroid_motion(*(results.of_file(scan).labels for scan in scans))
+            labels = reslice(labels, np.linalg.inv(second.affine) @ motion @ first.affine, first.shape)
+        row(f"sub-{subject}, T1w against {other}", mean_dice(array(first), labels, regions))
+
+
+def train_dkt(results: Results) -> None:
+    examples = examples_of(map(DATA.dkt_scan, MICCAI_TRAIN + MICCAI_RESCANNED))
+    workspace = Workspace(results.folder / "train-dkt", examples, load_atlas().template)
+    compare(
+        workspace,
+        read_lookup(DATA.dkt_lookup_table),
+        [("quick", 5), ("quick", 2), ("default", 5), ("quick", 10)],
+    )
+
+
+def train_hippocampi(results: Results) -> None:
+    whole = read_lookup(DATA.lookup_table).regions
+    lookup = LookupTable(
+        regions=[r.model_copy(update={"group": "deep" if r.index in HIPPOCAMPI else None}) for r in whole]
+    )
+    scans = [*map(DATA.training_scan, MICCAI_TRAIN), *map(DATA.validation_scan, MICCAI_RESCANNED)]
+    workspace = Workspace(results.folder / "train-hippocampi", examples_of(scans), load_atlas().template)
+    compare(workspace, lookup, [("quick", 5), ("default", 5), ("quick", 2)])
+
+
+def compare(workspace: Workspace, lookup: LookupTable, runs: Sequence[tuple[str, int]]) -> None:
+    """Train on the first scans, and score the people that follow the training scans."""
+    row("Preset", "Labelled scans", *MICCAI_RESCANNED, "Mean")
+    with threadpool_limits(1, "blas"):
+        for preset, count in runs:
+            run = TrainingRun(
+                workspace,
+                range(count),
+                lookup,
+                PRESETS[preset],
+                f"{preset}-{count}",
+                load_atlas().label_model,
+            )
+            arrays = checkpointed(
+                workspace.folder / f"{run.name}.model", lambda run=run: run.train(silent).to_arrays()
+            )
+            unseen = range(len(MICCAI_TRAIN), len(workspace.examples))
+            scores = [score(LabelModel.from_arrays(arrays), workspace, n, lookup) for n in unseen]
+            row(preset, count, *scores, np.mean(scores))
+
+
+def score(model: LabelModel, workspace: Workspace, n: int, lookup: LookupTable) -> float:
+    registered, truth = workspace.registered(n), workspace.examples[n].read_labels(lookup)
+    probabilities = correct(
+        model, registered, infer(model, workspace.template, registered, DEFAULT_REFINEMENTS)
+    )
+    return mean_dice(
+        truth.data, decide(truth.grid, probabilities).label_ids, range(1, len(lookup.scored) + 1)
+    )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, dkt, dkt_contrasts, train_dkt, train_hippocampi)

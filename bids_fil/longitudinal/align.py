@@ -1,0 +1,103 @@
+"""Register a person's sessions to their own mean, by the intensities themselves.
+
+Tissue fractions would not do: they lean towards the template, and so show only part of a change. Each session
+is interpolated alike, and the displacements sum to zero, so no session is special.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy import ndimage
+
+from bids_fil.compiled.vector import LANES
+from bids_fil.image.grid import Array, Grid, Volume
+from bids_fil.image.resample import grid_points, sample
+from bids_fil.image.smooth import blur
+from bids_fil.longitudinal.difference import Comparison
+from bids_fil.longitudinal.visit import Visit
+from bids_fil.register.membrane import improve
+from bids_fil.register.warp import Warp
+
+
+class _Level(NamedTuple):
+    spacing: float  # mm, as is the next
+    sigma: float
+    steps: int
+    sweeps: int
+
+
+_COARSE = _Level(6, 2.5, 8, 40), _Level(4, 1.5, 5, 40), _Level(2, 1, 3, 16)
+_FINE = _Level(2, 1, 3, 40), _Level(1, 0.5, 2, 20)
+_MARGIN = 4  # mm around the brain
+_SUPPORT = 0.97  # of a smoothed value; nearer the end of the data, it shows where they end
+
+
+def subject_grid(visits: Sequence[Visit], margin: float, spacing: float = 1.0) -> Grid:
+    """Return a grid in the subject's space around the brain of every session."""
+    corners = np.vstack([visit.extent for visit in visits])
+    low, high = np.floor(corners.min(axis=0) - margin), np.ceil(corners.max(axis=0) + margin)
+    shape = np.ceil((high - low) / spacing).astype(int) + 1
+    return Grid(tuple(shape.tolist()), from_matvec(np.eye(3) * spacing, low))
+
+
+def align(visits: Sequence[Visit]) -> None:
+    """Give each session a smooth warp, good enough to average them."""
+    grid = subject_grid(visits, _MARGIN, _COARSE[0].spacing)
+    for visit in visits:
+        visit.keep_warp(Warp.from_affine(visit.pose, grid))
+    for level in _COARSE:
+        _register(visits, level, None)
+
+
+def follow(visits: Sequence[Visit], compartments: Volume) -> None:
+    """Refine the warps, until they show by how much each numbered compartment has changed."""
+    for level in _FINE:
+        _register(visits, level, compartments)
+
+
+def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | None) -> None:
+    if len(visits) == 1:  # which is its own mean
+        return
+    grid, widest = subject_grid(visits, _MARGIN, level.spacing), np.max([v.blur for v in visits], axis=0)
+    for visit in visits:
+        visit.keep_warp(visit.warp.on_grid(grid))
+        # A blurred structure would be matched by widening a sharp one.
+        sigma = np.sqrt((level.sigma / visit.grid.spacing) ** 2 + widest**2 - visit.blur**2)
+        image = visit.intensities.data
+        support = blur(~np.isnan(image), sigma)
+        support[support < _SUPPORT] = np.nan
+        visit.shelf["smooth"] = blur(np.nan_to_num(image), sigma) / support
+    numbers = np.zeros(grid.shape, np.uint16) if compartments is None else _nearest(compartments, grid)
+    for _ in range(level.steps):
+        _step(visits, grid, numbers, level.sweeps)
+
+
+def _step(visits: Sequence[Visit], grid: Grid, compartments: Array, sweeps: int) -> None:
+    points, (total, count) = grid_points(grid), np.zeros((2, *grid.shape), np.float32)
+    for visit in visits:
+        image = Volume(visit.shelf["smooth"], visit.grid).moved(np.linalg.inv(visit.pose).astype(np.float64))
+        at = points + visit.warp.displacement.data.reshape(len(points), -1)[:, :3]
+        visit.shelf["warped"] = warped = sample(image, at).reshape(grid.shape)
+        total += np.nan_to_num(warped)
+        count += ~np.isnan(warped)
+    # Where a session's data end, the mean has an edge that is none of the brain's.
+    usable = np.pad(((count > 1) & (np.abs(blur(count, 0.5) - count) < 0.05))[1:-1, 1:-1, 1:-1], 1)
+    comparison = Comparison(Volume(total / np.maximum(count, 1), grid), usable)
+    drift = np.zeros((*grid.shape, LANES), np.float32)
+    for visit in visits:
+        warp = visit.warp
+        improve(warp.displacement, comparison.mismatch(visit.shelf["warped"]), compartments, sweeps)
+        visit.keep_warp(warp)
+        drift += warp.displacement.data
+    drift /= len(visits)
+    for visit in visits:
+        warp = visit.warp
+        visit.keep_warp(warp.with_displacement(warp.displacement.data - drift))
+
+
+def _nearest(volume: Volume, grid: Grid) -> Array:
+    return ndimage.affine_transform(volume.data, volume.grid.inverse @ grid.affine, 0, grid.shape, order=0)

@@ -1,0 +1,111 @@
+"""Label a series of sessions. docs/longitudinal.md describes each step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Generator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from bids_fil.errors import InputError
+from bids_fil.io.scan import Scan
+from bids_fil.labelling.label import decide_and_measure, infer_and_correct
+from bids_fil.labelling.prepare import prepare
+from bids_fil.labelling.registered_tissue import register_tissue
+from bids_fil.labelling.result import Labelling
+from bids_fil.longitudinal.align import align, follow
+from bids_fil.longitudinal.identity import strangers
+from bids_fil.longitudinal.shelf import Shelf
+from bids_fil.longitudinal.subject import carried, compartments_of, mean_tissue
+from bids_fil.longitudinal.visit import Visit
+from bids_fil.model.model import Model
+from bids_fil.progress import Progress, silent
+
+Reader = Callable[[], list[Scan]]  # gives a session's scans, which are classified jointly
+
+
+class Labelled(NamedTuple):
+    number: int  # the session's place in the series
+    scans: list[Scan]
+    labellings: list[Labelling]  # one for each model
+
+
+class Refused(NamedTuple):
+    number: int
+    error: InputError
+
+
+def label_series(
+    sessions: Sequence[Reader],
+    models: Sequence[Model],
+    work_dir: Path,
+    *,
+    refinements: int,
+    corrected: bool = False,
+    finished: Collection[int] = (),
+    progress: Progress = silent,
+) -> Generator[Labelled | Refused, None, None]:
+    """Yield each session as it ends. ``finished`` ones take part, but need no labelling.
+
+    One session at a time is in memory. The others wait in ``work_dir``, which must be empty.
+    """
+    template = models[0].template
+    visits: dict[int, Visit] = {}
+
+    def classify(number: int) -> Visit:
+        fitted = prepare(sessions[number](), template)
+        return Visit.of(
+            fitted, register_tissue(fitted, refine=refinements > 0), Shelf(work_dir / str(number))
+        )
+
+    def finish(number: int) -> Labelled:
+        scans, visit = sessions[number](), visits[number]
+        fitted, own = prepare(scans, template, visit.preparation), visit.registered(template)
+        in_session = carried(inferences, visit.warp.unfolded(), own)
+        return Labelled(
+            number, scans, decide_and_measure(models, fitted, own, in_session, corrected=corrected)
+        )
+
+    with threadpool_limits(1, "blas"):
+        for number in range(len(sessions)):
+            progress(f"classifying session {number + 1}", 0.5 * number / len(sessions))
+            try:
+                visits[number] = classify(number)
+            except InputError as error:
+                yield Refused(number, error)
+        for refused in _not_of_the_person(visits):
+            del visits[refused.number]
+            yield refused
+        if not visits.keys() - set(finished):
+            return
+        # In an order of their own, so that not even rounding depends on the one that they came in.
+        members = sorted(visits.values(), key=lambda visit: visit.pose.tolist())
+        progress("aligning the sessions", 0.5)
+        align(members)
+        progress("encoding and decoding", 0.55)
+        mean = mean_tissue(members, template)
+        inferences = infer_and_correct(models, mean, refinements)
+        progress("following the change", 0.75)
+        follow(members, compartments_of(mean, inferences[models[0].base or models[0]]))
+        for number in sorted(visits.keys() - set(finished)):
+            progress(f"measuring session {number + 1}", 0.85 + 0.15 * number / len(sessions))
+            try:
+                yield finish(number)
+            except InputError as error:
+                yield Refused(number, error)
+
+
+def _not_of_the_person(visits: dict[int, Visit]) -> list[Refused]:
+    numbers = list(visits)
+    refused = [numbers[n] for n in strangers(len(numbers), lambda n: visits[numbers[n]].pattern)]
+
+    def error(number: int) -> InputError:
+        others = [n for n in numbers if n not in refused] or [n for n in numbers if n != number]
+        return InputError(
+            f"{visits[number].name}: not of one person with {' and '.join(visits[n].name for n in others)}. "
+            "The folds of the cortex differ, or the scans have too little of it in common. "
+            "Check the subject labels."
+        )
+
+    return [Refused(number, error(number)) for number in refused]

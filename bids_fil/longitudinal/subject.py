@@ -1,0 +1,100 @@
+"""A person's own template, the mean of the aligned sessions, and the way of its labels back to each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bids_fil.image.grid import Array, Floats, Volume, transform_points
+from bids_fil.image.probabilities import LabelProbabilities
+from bids_fil.image.resample import grid_points, pad_channels, sample, to_bytes
+from bids_fil.image.smooth import blur
+from bids_fil.labelling.infer import Inference
+from bids_fil.labelling.registered_tissue import RegisteredTissue, improved_warp
+from bids_fil.labelling.to_template import warp_tissue
+from bids_fil.longitudinal.align import subject_grid
+from bids_fil.longitudinal.visit import Visit
+from bids_fil.model.model import Model
+from bids_fil.register.warp import Warp
+from bids_fil.tissue.classes import BRAIN_CLASSES, BrainClass
+from bids_fil.tissue.context import OUTPUTS
+from bids_fil.tissue.observation import tempering_of
+from bids_fil.tissue.template import Template
+
+_MARGIN = 12  # mm around the brain: as far as the patches and the corrector see
+_INTERPOLATION = 6**-0.5  # voxels by which linear interpolation blurs, on average
+_CHUNK = 1 << 18
+
+
+def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue:
+    """Average the sessions' tissue, and their warps to the template. Thick slices count less."""
+    grid, nodes = subject_grid(visits, _MARGIN), grid_points(template.coarse.grid)
+    points = grid_points(grid)
+    total = np.zeros((len(points), OUTPUTS), np.float32)
+    has_data, masked = np.zeros((2, len(points)), bool)
+    places, affine = np.zeros_like(nodes), np.zeros((4, 4))
+    for visit, weight in zip(visits, tempering_of(np.array([v.blur for v in visits])), strict=True):
+        own, warp = visit.registered(template), visit.warp.unfolded()
+        lesion = np.zeros(visit.grid.shape, np.float32)
+        lesion.ravel()[own.masked] = 1
+        for rows in (slice(start, start + _CHUNK) for start in range(0, len(points), _CHUNK)):
+            fractions = sample(own.fractions, at := warp(points[rows]))
+            total[rows] += np.float32(weight) * fractions
+            has_data[rows] |= _sums(fractions) > 127
+            if len(own.masked):
+                masked[rows] |= sample(Volume(lesion, visit.grid), at) > 0.25
+        places += warp.inverse()(own.warp(nodes)) / np.float32(len(visits))
+        affine += np.linalg.inv(visit.pose) @ own.warp.after / len(visits)
+    displacement = pad_channels((transform_points(np.linalg.inv(affine), places) - nodes).astype(np.float32))
+    field = Volume(displacement.reshape(*template.coarse.grid.shape, -1), template.coarse.grid)
+    mean = RegisteredTissue(
+        Volume(_sharpened(total, has_data, grid.shape), grid),
+        Warp(field, np.eye(4), affine).unfolded(),
+        np.flatnonzero(masked & ~has_data),
+    )
+    return replace(mean, warp=improved_warp(mean, template))
+
+
+def compartments_of(mean: RegisteredTissue, inference: Inference) -> Volume:
+    """Number each region, and each tissue of the brain that the protocol leaves unlabelled."""
+    label_ids, tissue = inference.on_scan.labels[..., 0], mean.brain_view.data[..., :BRAIN_CLASSES]
+    classes = tissue.argmax(axis=-1).astype(np.uint16)
+    unlabelled = (classes + label_ids.max() + 1) * ((classes != BrainClass.OUTSIDE) & tissue.any(axis=-1))
+    return Volume(np.where(label_ids > 0, label_ids, unlabelled), mean.fractions.grid)
+
+
+def carried(
+    inferences: Mapping[Model, Inference], warp: Warp, own: RegisteredTissue
+) -> dict[Model, Inference]:
+    """Take inferences from the subject's space to a session, whose ``own`` tissue they are then judged by."""
+    grid, voxels = own.fractions.grid, own.voxels
+    points = warp.inverse()(grid_points(grid, voxels))
+    model, first = next(iter(inferences.items()))
+    whole = first.warp.followed_by(warp)
+    tissue = warp_tissue(own.brain_view, whole, model.label_model.grid)
+    return {
+        model: replace(
+            one,
+            on_scan=LabelProbabilities.at(grid, voxels, *one.on_scan.sample(points)),
+            warp=whole,
+            tissue=tissue,
+        )
+        for model, one in inferences.items()
+    }
+
+
+def _sums(fractions: Floats) -> Floats:
+    return fractions @ np.ones(fractions.shape[-1], np.float32)
+
+
+def _sharpened(total: Floats, has_data: Array, shape: tuple[int, ...]) -> Array:
+    """Return uint8 fractions without the blur of interpolation: the models learned from sharp ones."""
+    total /= _sums(total)[:, None] + np.float32(1e-6)
+    sharp = blur(total.reshape(*shape, -1), _INTERPOLATION).reshape(total.shape)
+    sharp -= total
+    np.subtract(total, sharp, out=sharp)
+    np.maximum(sharp, 0, out=sharp)
+    sharp *= (has_data / (_sums(sharp) + np.float32(1e-6)))[:, None]
+    return to_bytes(sharp).reshape(*shape, -1)

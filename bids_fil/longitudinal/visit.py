@@ -1,0 +1,97 @@
+"""One session's scans, classified on their own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import from_matvec
+from scipy.spatial.transform import Rotation
+
+from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
+from bids_fil.image.resample import grid_points, sample
+from bids_fil.image.smooth import blur
+from bids_fil.labelling.fitted import FittedScans
+from bids_fil.labelling.preparation import pack_preparation
+from bids_fil.labelling.registered_tissue import RegisteredTissue
+from bids_fil.longitudinal.identity import folding_pattern
+from bids_fil.longitudinal.shelf import Shelf
+from bids_fil.register.warp import Warp
+from bids_fil.tissue.classes import BRAIN, HAS_DATA, BrainClass, T, view
+from bids_fil.tissue.template import Template
+
+_AROUND_BRAIN = 2.0  # voxels; the skull slides against the brain, and so says nothing of it
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """The subject's space has the template's pose and the person's size, so it is no session's own."""
+
+    name: str  # for messages
+    grid: Grid  # the working grid
+    pose: Affine  # rigid, from the subject's space to the scan's world
+    blur: Array  # of the first scan, as in `Observation`
+    extent: Array  # the brain's lowest and highest corner in the subject's space
+    shelf: Shelf
+
+    @classmethod
+    def of(cls, fitted: FittedScans, registered: RegisteredTissue, shelf: Shelf) -> Visit:
+        brain = _brain_points(fitted.template)
+        pose = _rigid_fit(brain, own := registered.warp(brain))
+        posed = (own - pose[:3, 3]) @ pose[:3, :3]
+        shelf["preparation"] = np.frombuffer(pack_preparation(fitted), np.uint8)
+        shelf["fractions"], shelf["masked"] = registered.fractions.data, registered.masked
+        shelf["displacement"], shelf["affine"] = registered.warp.displacement.data, registered.warp.after
+        shelf["intensities"] = _intensities(fitted, registered)
+        shelf["pattern"] = folding_pattern(registered, fitted.template)
+        observation, extent = fitted.observation, np.array([posed.min(axis=0), posed.max(axis=0)])
+        return cls(fitted.scans[0].name, observation.grid, pose, observation.blurs[0], extent, shelf)
+
+    @property
+    def preparation(self) -> bytes:
+        return self.shelf["preparation"].tobytes()
+
+    @property
+    def pattern(self) -> Floats:
+        return self.shelf["pattern"]
+
+    @property
+    def intensities(self) -> Volume:
+        """The first scan without its bias, near 1 in the brain, and NaN where it is not to be matched."""
+        return Volume(self.shelf["intensities"], self.grid)
+
+    @property
+    def warp(self) -> Warp:
+        """From the subject's space to the scan's world, as far as `align` has found it."""
+        field = self.shelf["own field"]
+        return Warp(Volume(field, Grid(field.shape[:3], self.shelf["own grid"])), np.eye(4), self.pose)
+
+    def keep_warp(self, warp: Warp) -> None:
+        self.shelf["own field"], self.shelf["own grid"] = (
+            warp.displacement.data,
+            warp.displacement.grid.affine,
+        )
+
+    def registered(self, template: Template) -> RegisteredTissue:
+        warp = Warp(Volume(self.shelf["displacement"], template.coarse.grid), np.eye(4), self.shelf["affine"])
+        return RegisteredTissue(Volume(self.shelf["fractions"], self.grid), warp, self.shelf["masked"])
+
+
+def _brain_points(template: Template) -> Floats:
+    points = grid_points(template.wide.grid)
+    return points[sample(template.coarse, points) @ view(BRAIN)[:, 0] > 0.5]
+
+
+def _rigid_fit(source: Array, target: Array) -> Affine:
+    start, end = source.mean(axis=0, dtype=float), target.mean(axis=0, dtype=float)
+    rotation = Rotation.align_vectors(target - end, source - start)[0]
+    return from_matvec(rotation.as_matrix(), end - rotation.apply(start))
+
+
+def _intensities(fitted: FittedScans, registered: RegisteredTissue) -> Floats:
+    observation, tissue = fitted.observation, registered.brain_view.data
+    values = fitted.fit.corrected(observation.values, observation.points)[:, 0]
+    values[observation.clipped[:, 0]] = np.nan
+    values /= np.abs(fitted.fit.mixture.means[[T.CORTEX, T.WHITE], 0]).mean()
+    near = blur(tissue[..., HAS_DATA] - tissue[..., BrainClass.OUTSIDE], _AROUND_BRAIN) > 0.1 * 255
+    return np.where(near, observation.to_volume(values, np.nan).data, np.float32(np.nan))

@@ -1,0 +1,135 @@
+"""A small displacement between scans of one head, whose compartments may each swell or shrink.
+
+With r the difference of the images and g their gradient, one step of Gauss and Newton minimises
+
+    sum_x  w (r + g'(u - u0))^2 + |grad u|^2 - 2 t div u + t^2,
+
+over the displacement u, and over a rate of volume change t that is constant in each compartment.
+With t = 0 that is the membrane of Horn and Schunck (1981), doi:10.1016/0004-3702(81)90024-2, which resists
+any change of volume and so reports only part of one. Since |grad u|^2 sums to (div u)^2 + |curl u|^2, the
+membrane here resists only what departs from an even change of each compartment.
+
+With central differences a little resistance remains at each border. It steadies thin compartments: on a
+staggered grid, which has none, the cortex shows far more than its true change.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+
+from bids_fil.compiled.decorators import Number, inline, kernel
+from bids_fil.compiled.vector import LANES, add_product, lerp, load, repeat, store, sum_lanes
+from bids_fil.image.grid import Array, Floats, Volume
+
+_OVERRELAXATION = 1.8
+_NEIGHBOURS = 6
+_SMALL = 30.0  # mm3 that are added to each compartment at a rate of zero, so that a speck cannot run away
+
+
+class Mismatch(NamedTuple):
+    """Finite arrays on the displacement's grid."""
+
+    image: Floats  # whose gradient is g
+    residual: Floats
+    weights: Floats
+
+
+def improve(displacement: Volume, mismatch: Mismatch, compartments: Array, sweeps: int) -> None:
+    """Take that step in place, on cubic voxels. ``compartments`` is uint16; the rate of 0 stays zero."""
+    field, spacing = displacement.data, np.float32(displacement.grid.spacing[0])
+    terms = np.empty_like(field)
+    _linearise(field, *mismatch, spacing, terms)
+    sizes = np.bincount(compartments.ravel()) + _SMALL / spacing**3
+    for sweep in range(sweeps):
+        if sweep % 2 == 0:
+            sums = np.zeros((len(field), len(sizes)))
+            _sum_divergence(field, compartments, sums)
+            pressures = (sums.sum(axis=0) / sizes / (2 * _NEIGHBOURS)).astype(np.float32)
+        for parity in 0, 1:
+            _relax(field, terms, compartments, pressures, parity)
+
+
+@inline
+def _around(at: Number, size: int) -> tuple[Number, Number]:
+    return np.uint64(max(at - 1, 0)), np.uint64(min(at + 1, size - 1))
+
+
+@kernel
+def _linearise(
+    displacement: Floats, image: Floats, residual: Floats, weights: Floats, spacing: Number, terms: Floats
+) -> None:
+    """Write h = (g, r - g'u0) / sqrt(6 / (w s^2) + g'g), for voxels of size s."""
+    nx, ny, nz = image.shape
+    for plane in prange(nx):
+        i = np.int64(plane)
+        for j in range(ny):
+            for k in range(nz):
+                (x0, x1), (y0, y1), (z0, z1) = _around(i, nx), _around(j, ny), _around(k, nz)
+                x = (image[x1, j, k] - image[x0, j, k]) / (2 * spacing)
+                y = (image[i, y1, k] - image[i, y0, k]) / (2 * spacing)
+                z = (image[i, j, z1] - image[i, j, z0]) / (2 * spacing)
+                weight = weights[i, j, k] * spacing**2
+                scale = np.sqrt(weight / (_NEIGHBOURS + weight * (x * x + y * y + z * z)))
+                so_far = (
+                    x * displacement[i, j, k, 0] + y * displacement[i, j, k, 1] + z * displacement[i, j, k, 2]
+                )
+                terms[i, j, k, 0], terms[i, j, k, 1], terms[i, j, k, 2] = scale * x, scale * y, scale * z
+                terms[i, j, k, 3] = scale * (residual[i, j, k] - so_far)
+
+
+@kernel
+def _sum_divergence(u: Floats, compartments: Array, sums: Array) -> None:
+    """Add up s div u for each plane and compartment but 0."""
+    nx, ny, nz = compartments.shape
+    for plane in prange(nx):
+        i = np.int64(plane)
+        x0, x1 = _around(i, nx)
+        for j in range(ny):
+            y0, y1 = _around(j, ny)
+            for k in range(nz):
+                if compartments[i, j, k]:
+                    z0, z1 = _around(k, nz)
+                    twice = u[x1, j, k, 0] - u[x0, j, k, 0] + u[i, y1, k, 1] - u[i, y0, k, 1]
+                    sums[i, compartments[i, j, k]] += (twice + u[i, j, z1, 2] - u[i, j, z0, 2]) / 2
+
+
+@inline
+def _add_pair(
+    mean: Any, u: Floats, flat: Array, pressures: Floats, before: int, after: int, axis: Any
+) -> Any:
+    """Add what two opposite neighbours give to m."""
+    both = add_product(load(u, before * LANES), load(u, after * LANES), repeat(1))
+    push = pressures[flat[np.uint64(before)]] - pressures[flat[np.uint64(after)]]
+    return add_product(add_product(mean, both, repeat(1 / _NEIGHBOURS)), axis, repeat(push))
+
+
+@kernel
+def _relax(u: Floats, terms: Floats, compartments: Array, pressures: Floats, parity: int) -> None:
+    """Solve for each voxel of every second plane: u = m - h (h'm + h4), over the first three lanes.
+
+    m is the mean of its neighbours, less s^2 grad t / 6. ``pressures`` are s t / 12.
+    """
+    nx, ny, nz = compartments.shape
+    axes, flat = np.eye(LANES, dtype=np.float32), compartments.reshape(-1)
+    for half in prange((nx + 1 - parity) // 2):
+        i, none, one = 2 * np.int64(half) + parity, repeat(0), repeat(1)
+        along_x, along_y, along_z, last = load(axes, 0), load(axes, 4), load(axes, 8), load(axes, 12)
+        spatial = add_product(one, last, repeat(-1))
+        for j in range(ny):
+            row = (i * ny + j) * nz
+            left, right = row - ny * nz * (i > 0), row + ny * nz * (i < nx - 1)
+            back, front = row - nz * (j > 0), row + nz * (j < ny - 1)
+            for start in range(2):  # voxels that follow each other would wait for each other
+                for k in range(start, nz, 2):
+                    below, above = row + max(k - 1, 0), row + min(k + 1, nz - 1)
+                    mean = _add_pair(none, u, flat, pressures, left + k, right + k, along_x)
+                    mean = _add_pair(mean, u, flat, pressures, back + k, front + k, along_y)
+                    mean = _add_pair(mean, u, flat, pressures, below, above, along_z)
+                    at = (row + k) * LANES
+                    h = load(terms, at)
+                    misfit = sum_lanes(add_product(none, h, add_product(mean, last, one)))
+                    solved = add_product(mean, add_product(none, h, spatial), repeat(-misfit))
+                    store(u, at, lerp(load(u, at), solved, _OVERRELAXATION))

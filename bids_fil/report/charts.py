@@ -1,0 +1,112 @@
+"""Charts with two axes: volumes against age, and each person's change against time."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bids_fil.report.plots import Axis
+
+WIDTH, HEIGHT = 210, 130  # of the plotting area, in pixels
+RESCAN_ERROR = 2.0  # %; nineteen in twenty regions differ by less between rescans (docs/longitudinal.md)
+MOST_CHARTS = 24
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_OTHERS = "others"
+_OTHERS_COLOUR = "#8a93a0"
+
+Line = list[tuple[float, float]]
+
+
+class Aged(NamedTuple):
+    """One scan."""
+
+    age: float
+    volumes: Mapping[str, float]  # mm3
+    group: str = ""
+
+
+class Track(NamedTuple):
+    """One person's sessions."""
+
+    years: Sequence[float] | None
+    volumes: Sequence[Mapping[str, float]]
+    group: str = ""
+
+
+class Marks(NamedTuple):
+    """SVG paths in one colour."""
+
+    group: str
+    colour: str
+    dots: str
+    lines: str
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    x_name: str
+    x_ticks: dict[str, float]  # position by label
+    y_ticks: dict[str, float]
+    marks: list[Marks]
+    band: tuple[float, float] | None  # its top and its bottom
+    width: int = WIDTH
+    height: int = HEIGHT
+
+
+def age_charts(scans: Sequence[Aged]) -> list[Chart]:
+    lines: dict[str, dict[str, list[Line]]] = defaultdict(lambda: defaultdict(list))
+    for scan in scans:
+        for name, volume in scan.volumes.items():
+            lines[name][scan.group].append([(scan.age, volume / 1000)])
+    return _charts(lines, "ml", "age in years")
+
+
+def course_charts(tracks: Sequence[Track]) -> list[Chart]:
+    """Plot the change since each person's first session, over a band of the error between rescans."""
+    lines: dict[str, dict[str, list[Line]]] = defaultdict(lambda: defaultdict(list))
+    timed = all(track.years for track in tracks)
+    for track in tracks:
+        times = track.years if timed and track.years else range(1, len(track.volumes) + 1)
+        for name in dict.fromkeys(name for volumes in track.volumes for name in volumes):
+            known = [(time, at[name]) for time, at in zip(times, track.volumes, strict=True) if at.get(name)]
+            if known[1:]:
+                lines[name][track.group].append([(time, 100 * (v / known[0][1] - 1)) for time, v in known])
+    return _charts(lines, "% change", "years" if timed else "session", RESCAN_ERROR, whole_x=not timed)
+
+
+def _charts(
+    lines: Mapping[str, Mapping[str, Sequence[Line]]],
+    unit: str,
+    x_name: str,
+    band: float = 0,
+    whole_x: bool = False,
+) -> list[Chart]:
+    colours = dict(
+        zip(sorted({group for groups in lines.values() for group in groups}), _COLOURS, strict=False)
+    )
+    charts = []
+    for name, groups in list(lines.items())[:MOST_CHARTS]:
+        xs, ys = zip(*(point for some in groups.values() for line in some for point in line), strict=True)
+        x, y = (
+            Axis.around(xs, WIDTH, 1 if whole_x else 0),
+            Axis.around([*ys, *([-band, band] if band else ())], HEIGHT),
+        )
+        pixels: dict[str, list[list[str]]] = defaultdict(list)
+        for group, some in sorted(groups.items()):
+            drawn = ([f"{x(a):.0f} {HEIGHT - y(b):.0f}" for a, b in line] for line in some)
+            pixels[group if group in colours else _OTHERS] += drawn
+        marks = [_marks(group, colours.get(group, _OTHERS_COLOUR), some) for group, some in pixels.items()]
+        y_ticks = {label: HEIGHT - at for label, at in y.ticks.items()}
+        shaded = (HEIGHT - y(band), HEIGHT - y(-band)) if band else None
+        charts.append(Chart(f"{name.replace('_', ' ')}, {unit}", x_name, x.ticks, y_ticks, marks, shaded))
+    return charts
+
+
+def _marks(group: str, colour: str, lines: Sequence[Sequence[str]]) -> Marks:
+    """What falls on the same pixels is drawn once, which bounds the page."""
+    dots = dict.fromkeys(f"M{point}h0" for line in lines for point in line)
+    strokes = dict.fromkeys("M" + "L".join(line) for line in lines if line[1:])
+    return Marks(group, colour, "".join(dots), "".join(strokes))

@@ -1,0 +1,62 @@
+"""A textured ball around a core, which shrinks by a known amount. The scans are simulated."""
+
+import numpy as np
+import pytest
+
+from bids_fil.image.grid import Volume, transform_points
+from bids_fil.longitudinal.align import align, follow, subject_grid
+from bids_fil.longitudinal.shelf import Shelf
+from bids_fil.longitudinal.visit import Visit
+from tests.numerics import centred, pose, positions
+
+CORE, BRAIN = 9.0, 24.0  # mm
+WAVES = np.random.default_rng(0).normal(0, 0.4, (12, 3))
+
+
+def visit(folder, core_volume=1.0, *, motion=(0, 0, 0), contrast=1.0, bias=0.0, cut=False):
+    """Outside the core, tissue moves as it would if it kept its volume."""
+    true_pose, grid = pose(motion, (3, -2, 1)), centred((64, 64, 64))
+    at = transform_points(np.linalg.inv(true_pose), positions(grid))
+    now = np.linalg.norm(at, axis=-1) + 1e-6
+    before = np.cbrt(now**3 + np.minimum(now**3 / core_volume, CORE**3) * (1 - core_volume))
+    anatomy = 0.02 * np.sin(at * (before / now)[..., None] @ WAVES.T).sum(axis=-1) - 0.15 * np.tanh(
+        CORE - before
+    )
+    image = (1 + contrast * anatomy) * np.exp(bias * at[..., 0] / BRAIN)
+    image += np.random.default_rng(abs(sum(motion))).normal(0, 0.01, grid.shape)
+    image[(before > BRAIN) | (cut & (at[..., 2] < -15))] = np.nan
+    rough_pose = true_pose @ pose((1, 0, 0), (0.5, 0, -0.5) if any(motion) else (0, 0, 0))
+    one = Visit(
+        folder.name, grid, rough_pose, np.zeros(3), BRAIN * np.array([[-1] * 3, [1] * 3]), Shelf(folder)
+    )
+    one.shelf["intensities"] = image.astype(np.float32)
+    return one
+
+
+def core_volumes(*visits):
+    align(visits)
+    grid = subject_grid(visits, 4)
+    radius = np.linalg.norm(positions(grid), axis=-1)
+    follow(visits, Volume((1 + (radius < CORE)).astype(np.uint16) * (radius < BRAIN), grid))
+    return np.array([one.warp.on_grid(grid).jacobian().data[radius < CORE].mean() for one in visits])
+
+
+@pytest.mark.parametrize("loss", [0.03, 0.15])
+def test_a_change_shows_in_its_true_size_whatever_the_order(tmp_path, loss):
+    visits = visit(tmp_path / "a"), visit(tmp_path / "b", 1 - loss, motion=(10, -5, 20))
+    first, second = core_volumes(*visits)
+    assert 1 - second / first == pytest.approx(loss, rel=0.15)
+    assert core_volumes(*visits[::-1]) == pytest.approx([second, first], rel=1e-4)
+
+
+def test_another_contrast_bias_and_coverage_are_no_change_and_a_third_session_keeps_its_own(tmp_path):
+    other_scanner = visit(tmp_path / "b", motion=(10, -5, 20), contrast=1.3, bias=0.1, cut=True)
+    first, second, third = core_volumes(
+        visit(tmp_path / "a"), other_scanner, visit(tmp_path / "c", 0.9, motion=(0, 9, 0))
+    )
+    assert second / first == pytest.approx(1, abs=0.01)
+    assert third / first == pytest.approx(0.9, abs=0.015)
+
+
+def test_a_single_session_is_not_warped(tmp_path):
+    assert core_volumes(visit(tmp_path / "a")) == [1]

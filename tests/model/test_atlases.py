@@ -1,0 +1,82 @@
+import pytest
+
+import bids_fil
+from bids_fil.model.atlases import UNMARKED_FINGERPRINT, load_atlas
+from bids_fil.model.card import ModelCard
+from bids_fil.model.lookup import LookupTable
+from bids_fil.model.settings import ATLASES
+from bids_fil.model.storage import BUNDLED, load_add_on
+from bids_fil.model.totals import Totals
+from tests.fakes import LOOKUP, fake_head, fake_model
+
+LOBES = ("frontal_lobe", "parietal_lobe", "temporal_lobe", "occipital_lobe", "cingulate", "insula")
+
+
+def named_totals(atlas):
+    lookup = ModelCard.of(load_atlas(atlas)).lookup
+    names = {region.index: region.name for region in lookup.regions}
+    return lookup, {
+        name: [names[index] for index in indices] for name, indices in Totals(lookup).members.items()
+    }
+
+
+def test_dkt_has_freesurfers_regions_its_credit_and_the_encoder_of_its_base():
+    dkt = load_atlas("dkt")
+    assert set(dkt.lookup.indices) == {
+        side + n for side in (1000, 2000) for n in set(range(2, 36)) - {4, 32, 33}
+    }
+    assert {r.index: r.name for r in dkt.lookup.regions}[2024] == "ctx-rh-precentral"
+    assert "Klein and Tourville" in dkt.description and "CC-BY-NC-SA-3.0" in dkt.license
+    assert dkt.label_model.patches.encoder is load_atlas().label_model.patches.encoder
+
+
+def test_the_bundled_files_stay_under_75_mb():
+    assert sum(path.stat().st_size for path in BUNDLED.rglob("*") if path.is_file()) < 75e6
+
+
+def test_an_add_on_opens_from_its_folder_but_not_on_another_base():
+    assert bids_fil.load_model(BUNDLED / "dkt").fingerprint == load_atlas("dkt").fingerprint
+    with pytest.raises(bids_fil.InputError, match="another encoder"):
+        load_add_on(BUNDLED / "dkt", fake_model())
+
+
+def test_the_model_of_released_folders_counts_as_bundled():
+    assert ModelCard.of(fake_model(fingerprint=UNMARKED_FINGERPRINT)).bundled
+    assert not ModelCard.of(fake_model()).bundled
+
+
+@pytest.mark.parametrize("atlas", ATLASES)
+def test_the_lobes_share_out_the_cortex_and_both_sides_are_alike(atlas):
+    lookup, totals = named_totals(atlas)
+    cortical = sorted(region.name for region in lookup.regions if region.group == "cortical")
+    assert sorted(name for lobe in LOBES for name in totals[lobe]) == sorted(totals["cortex"]) == cortical
+    for lobe in LOBES:
+        mirrored = [name.replace("Left", "Right").replace("-lh-", "-rh-") for name in totals[f"{lobe}_left"]]
+        assert mirrored == totals[f"{lobe}_right"]
+        word = lobe.removesuffix("_lobe")
+        named = [name for name in cortical if word in name.lower() and "fusiform" not in name]
+        assert set(named) <= set(totals[lobe])
+
+
+def test_the_brain_is_all_but_the_fluid():
+    lookup, totals = named_totals("neuromorphometrics")
+    assert all("Vent" in name for name in totals["ventricles"]) and len(totals["ventricles"]) == 6
+    assert sorted([*totals["brain"], *totals["ventricles"], "CSF"]) == sorted(r.name for r in lookup.regions)
+    assert totals["hippocampus_left"] == ["Left Hippocampus"]
+
+
+def test_a_table_without_totals_sums_its_groups_and_a_sum_with_a_missing_part_is_left_out():
+    assert Totals(LOOKUP).of({4: 1.0, 11: 2.0, 100: 4.0}) == {
+        "non-cortical_left": 1,
+        "non-cortical_right": 2,
+        "non-cortical": 3,
+        "cortical_left": 4,
+    }
+    assert Totals(LookupTable.from_names({1: "A", 2: "B"})).of({1: 1.0, 2: 2.0}) == {"all_regions": 3}
+
+
+def test_python_refuses_an_unknown_atlas_and_one_beside_a_model():
+    with pytest.raises(bids_fil.InputError, match="neuromorphometrics and dkt"):
+        bids_fil.label(fake_head(), atlas="aal")
+    with pytest.raises(bids_fil.InputError, match="not both"):
+        bids_fil.label(fake_head(), BUNDLED, atlas="dkt")

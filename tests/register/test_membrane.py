@@ -1,0 +1,36 @@
+import numpy as np
+from numpy.testing import assert_allclose
+
+from bids_fil.image.grid import Volume
+from bids_fil.register import membrane
+from bids_fil.register.membrane import Mismatch, improve
+from tests import numerics
+
+
+def test_a_step_ends_at_the_minimum_of_the_stated_energy():
+    rng, grid, spacing = np.random.default_rng(0), numerics.centred((10, 11, 12), 2.0), 2.0
+    image, residual, weights = rng.random((3, *grid.shape), np.float32)
+    weights = np.pad(weights[2:-2, 2:-2, 2:-2], 2)
+    compartments = np.pad(rng.integers(3, size=(6, 7, 8), dtype=np.uint16), 2)
+    start = np.pad(rng.normal(0, 0.1, (*grid.shape, 3)), [(0, 0)] * 3 + [(0, 1)]).astype(np.float32)
+    slope = np.stack(np.gradient(image.astype(float), spacing), axis=-1)
+
+    def energy(u):
+        misfit = residual + (slope * (u - start[..., :3])).sum(axis=-1)
+        stretch = sum((np.diff(u, axis=a) ** 2).sum() for a in range(3)) / spacing**2
+        divergence = sum(np.gradient(u[..., a], spacing, axis=a) for a in range(3))
+        # At its best rate, a compartment takes this much off.
+        freed = sum(
+            divergence[compartments == c].sum() ** 2 / ((compartments == c).sum() + membrane._SMALL / 8)
+            for c in (1, 2)
+        )
+        return (weights * misfit**2).sum() + stretch - freed
+
+    field = Volume(start.copy(), grid)
+    improve(field, Mismatch(image, residual, weights), compartments, 600)
+
+    found = field.data[..., :3].astype(float)
+    assert energy(found) < energy(start[..., :3])
+    for _ in range(5):
+        nudge = rng.normal(0, 1e-3, found.shape)
+        assert_allclose(energy(found + nudge), energy(found - nudge), atol=1e-5)
