@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the Dockerfile with podman, and labels a head in it under the strictest settings.
+# Builds the Dockerfile with podman, and labels a head in it under the strictest settings. Needs bosh.
 source "$(dirname "$0")/podman.sh"
 image=localhost/bids-fil:check
 
@@ -30,6 +30,26 @@ expect_no_line log "Compiling kernels"
 bids_fil labels "$image" /raw /out group --reference /raw/derivatives/truth
 expect_files labels/group.html labels/group/{volumes,accuracy}.tsv
 expect_no_line log "Compiling kernels"
+
+echo "Through bosh and a site's descriptor, with podman in the place of docker:"
+mkdir bin
+cat >bin/docker <<EOF
+#!/bin/sh
+[ "\$1" = run ] || exec podman --runtime runc "\$@"
+shift
+exec podman --runtime runc run ${limits[*]} --network=none "\$@"
+EOF
+chmod +x bin/docker
+confined "$image" --bids-exec-spec "$image" >site.json
+launch() {
+    cat >invocation.json <<<"{\"InputDataset\": \"data/raw\", \"OutputLocation\": \"$1\", \"AnalysisLevel\": \"dataset\"}"
+    PATH=$PWD/bin:$PATH bosh exec launch --no-pull --skip-data-collection site.json invocation.json 2>&1 | tee log
+}
+rm -r labels/group labels/group.html
+launch labels
+expect_files labels/group.html labels/group/volumes.tsv
+! launch /unmounted || fail "a run whose output is lost has succeeded"
+expect_line log "would be lost"
 
 echo "On a processor that those kernels were not compiled for:"
 bids_fil elsewhere --env NUMBA_CPU_NAME=generic "$image" /raw /out participant --refinements 0

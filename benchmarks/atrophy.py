@@ -8,7 +8,8 @@ from scipy import fft, ndimage
 
 CORTEX = range(100, 208)
 # Each structure's regions, and the share of its volume that it loses.
-LOSSES: dict[str, tuple[Collection[int], float]] = {
+Losses = dict[str, tuple[Collection[int], float]]
+LOSSES: Losses = {
     "hippocampus": ((47, 48), 0.15),
     "amygdala": ((31, 32), 0.15),
     "caudate": ((36, 37), 0.10),
@@ -16,6 +17,12 @@ LOSSES: dict[str, tuple[Collection[int], float]] = {
     "thalamus": ((59, 60), 0.08),
     "cortex": (CORTEX, 0.05),
     "ventricles": ((51, 52), -0.20),
+}
+GYRI: Losses = {
+    "entorhinal": ((116, 117), 0.10),
+    "precuneus": ((168, 169), 0.10),
+    "right precentral": ((182,), 0.10),
+    "left middle frontal": ((143,), 0.10),
 }
 DEEP = ("hippocampus", "amygdala", "caudate", "putamen", "thalamus")
 _MARGIN = 32  # voxels between the periodic copies that the Fourier transform assumes
@@ -29,11 +36,11 @@ _OFFSET = 0.25  # voxels; on the grid itself, unmoved voxels would escape the bl
 class Atrophy:
     """A stripped scan of 1 mm voxels, and the labels that say where its structures are."""
 
-    def __init__(self, scan: nib.Nifti1Image, labels: np.ndarray) -> None:
+    def __init__(self, scan: nib.Nifti1Image, labels: np.ndarray, losses: Losses = LOSSES) -> None:
         self._scan = scan
-        self._masks = {name: np.isin(labels, list(regions)) for name, (regions, _) in LOSSES.items()}
+        self._masks = {name: np.isin(labels, list(regions)) for name, (regions, _) in losses.items()}
         loss = np.zeros(labels.shape, np.float32)
-        for name, (_, share) in LOSSES.items():
+        for name, (_, share) in losses.items():
             loss[self._masks[name]] = share
         self._displacement = displacement_with_divergence(loss)
 

@@ -1,11 +1,9 @@
 """Whether the longitudinal mode keeps still between rescans, and shows all of a known change."""
 
-from functools import cache
-
 import nibabel as nib
 import numpy as np
 
-from benchmarks.atrophy import DEEP, LOSSES, Atrophy
+from benchmarks.atrophy import DEEP, GYRI, LOSSES, Atrophy, Losses
 from benchmarks.common import DATA, log_ratio, row
 from benchmarks.results import Result, Results, run_parts
 from benchmarks.score import array, mean_dice, pair_scores
@@ -48,18 +46,15 @@ def rescans(results: Results) -> None:
     )
 
 
-@cache
-def atrophy_of(results: Results, subject: int) -> Atrophy:
-    rescan = paths(subject)[1]
-    return Atrophy(nib.load(rescan), array(results.of_file(rescan).labels))
-
-
-def recovered(results: Results, subject: int, stage: float) -> np.ndarray:
+def recovered(
+    results: Results, subject: int, stage: float, losses: Losses = LOSSES, name: str = ""
+) -> np.ndarray:
     """Return the part of each structure's change that shows between the first scan and the shrunk rescan."""
-    atrophy = atrophy_of(results, subject)
-    pair = results.of_series(f"sub-{subject}_long{stage:+}", lambda: [paths(subject)[0], atrophy.scan(stage)])
+    first, rescan = paths(subject)
+    atrophy = Atrophy(nib.load(rescan), array(results.of_file(rescan).labels), losses)
+    pair = results.of_series(f"sub-{subject}_long{name}{stage:+}", lambda: [first, atrophy.scan(stage)])
     measured = [
-        np.array([result.volumes(regions).sum() for regions, _ in LOSSES.values()]) for result in pair
+        np.array([result.volumes(regions).sum() for regions, _ in losses.values()]) for result in pair
     ]
     return log_ratio(*measured) / log_ratio(atrophy.volumes(0), atrophy.volumes(stage))
 
@@ -77,6 +72,11 @@ def atrophy(results: Results) -> None:
 
 def slight_atrophy(results: Results) -> None:
     shares(results, 0.25)
+
+
+def gyri(results: Results) -> None:
+    row("Simulated atrophy of single gyri", *GYRI)
+    row(MICCAI_RESCANNED[1], *recovered(results, MICCAI_RESCANNED[1], 1, GYRI, "_gyri"))
 
 
 def swapped(results: Results) -> None:
@@ -100,4 +100,4 @@ def thick_slices(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, rescans, atrophy, slight_atrophy, swapped, thick_slices)
+    run_parts(__doc__, rescans, atrophy, slight_atrophy, gyri, swapped, thick_slices)

@@ -53,7 +53,7 @@ def train_dkt(results: Results) -> None:
     compare(
         workspace,
         read_lookup(DATA.dkt_lookup_table),
-        [("quick", 5), ("quick", 2), ("default", 5), ("quick", 10)],
+        [("quick", 5), ("default", 5), ("quick", 2)],
     )
 
 
@@ -64,7 +64,7 @@ def train_hippocampi(results: Results) -> None:
     )
     scans = [*map(DATA.training_scan, MICCAI_TRAIN), *map(DATA.validation_scan, MICCAI_RESCANNED)]
     workspace = Workspace(results.folder / "train-hippocampi", examples_of(scans), load_atlas().template)
-    compare(workspace, lookup, [("quick", 5), ("default", 5), ("quick", 2)])
+    compare(workspace, lookup, [("quick", 5), ("default", 5)])
 
 
 def compare(workspace: Workspace, lookup: LookupTable, runs: Sequence[tuple[str, int]]) -> None:

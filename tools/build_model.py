@@ -40,14 +40,13 @@ DKT_LICENSE = (
     "for non-commercial use only"
 )
 DKT_DESCRIPTION = (
-    "The 62 cortical regions of the Desikan-Killiany-Tourville protocol, learned from 15 scans of Mindboggle-101: "
-    "Klein and Tourville (2012), 101 labeled brain images and a consistent human cortical labeling protocol, "
-    "doi:10.3389/fnins.2012.00171. The scans originate from the OASIS project. Its encoder and tissue network are "
-    "those of the neuromorphometrics model, whose labels were provided by Neuromorphometrics, Inc. "
-    "(http://Neuromorphometrics.com/) under academic subscription."
+    "The 62 cortical regions of the Desikan-Killiany-Tourville protocol, learned from 15 scans of "
+    "Mindboggle-101: Klein and Tourville (2012), 101 labeled brain images and a consistent human cortical "
+    "labeling protocol, doi:10.3389/fnins.2012.00171. The scans originate from the OASIS project. The "
+    "encoder and the tissue network are those of the neuromorphometrics model, whose labels were provided by "
+    "Neuromorphometrics, Inc. (http://Neuromorphometrics.com/) under academic subscription."
 )
-# Here the corrector also thins the tissue network's cortex to the protocol's, which a lower weight half undoes.
-DKT_SETTINGS = TrainingSettings(base_encoder=True, corrector_weight=1)
+DKT_SETTINGS = TrainingSettings(base_encoder=True)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from bids_fil.network.network import Network
 from bids_fil.network.optimise import Batch, optimise
 
 _DILATIONS = (1, 2, 4, 2, 1, 1)
+_SCORE_WEIGHT = 0.6  # of the learned scores; in full they are as accurate, but follow the noise of each scan
 _FINE_TUNING_PACE = 0.5  # of the learning rates
 _PIECE = 28  # voxels along each edge of a batch
 _PROFILE_LEVELS = 4  # rounds profiles, so that like regions look the same
@@ -26,13 +27,11 @@ def train_corrector(
     steps: int,
     seed: int,
     progress: Callable[[float], None],
-    *,
-    weight: float,
     start: Network | None = None,
 ) -> Corrector:
     """Learn from predictions and their true labels. A label and its ``mirror`` share a profile.
 
-    The learned scores count ``weight`` times. The network of any protocol can be the ``start``.
+    A network knows no label, so that of any protocol can be the ``start``.
     """
     sums, centres = np.zeros((len(mirror), TISSUES)), []
     for given, truth in examples:
@@ -65,5 +64,5 @@ def train_corrector(
         )
 
     optimise(corrector.network, draw, steps, seed, progress, _FINE_TUNING_PACE if start else 1)
-    corrector.network.head[:] *= weight
+    corrector.network.head[:] *= _SCORE_WEIGHT
     return corrector

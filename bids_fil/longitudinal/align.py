@@ -31,9 +31,11 @@ class _Level(NamedTuple):
 
 
 _COARSE = _Level(6, 2.5, 8, 40), _Level(4, 1.5, 5, 40), _Level(2, 1, 3, 16)
-_FINE = _Level(2, 1, 3, 40), _Level(1, 0.5, 2, 20)
+_FINE = _Level(2, 0.7, 3, 40), _Level(1, 0.3, 2, 20)
 _MARGIN = 4  # mm around the brain
-_SUPPORT = 0.97  # of a smoothed value; nearer the end of the data, it shows where they end
+# Near the end of the data, as of a stripped scan, a voxel shows where they end and not where the brain does.
+_RIM = 1.0  # voxels of blur, within which
+_SUPPORT = 0.97  # this much has to be known
 
 
 def subject_grid(visits: Sequence[Visit], margin: float, spacing: float = 1.0) -> Grid:
@@ -68,9 +70,10 @@ def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | Non
         # A blurred structure would be matched by widening a sharp one.
         sigma = np.sqrt((level.sigma / visit.grid.spacing) ** 2 + widest**2 - visit.blur**2)
         image = visit.intensities.data
-        support = blur(~np.isnan(image), sigma)
-        support[support < _SUPPORT] = np.nan
-        visit.shelf["smooth"] = blur(np.nan_to_num(image), sigma) / support
+        known = ~np.isnan(image)
+        smoothed = blur(np.nan_to_num(image), sigma) / (blur(known, sigma) + np.float32(1e-6))
+        smoothed[blur(known, np.maximum(sigma, _RIM)) < _SUPPORT] = np.nan
+        visit.shelf["smooth"] = smoothed
     numbers = np.zeros(grid.shape, np.uint16) if compartments is None else _nearest(compartments, grid)
     for _ in range(level.steps):
         _step(visits, grid, numbers, level.sweeps)

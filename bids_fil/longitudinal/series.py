@@ -87,7 +87,9 @@ def label_series(
         mean = mean_tissue(members, template)
         inferences = infer_and_correct(models, mean, refinements)
         progress("following the change", 0.75)
-        follow(members, compartments_of(mean, inferences[models[0].base or models[0]]))
+        base = models[0].base or models[0]
+        follow(members, compartments_of(mean, inferences[base], base.lookup))
+        del mean
         for number in sorted(visits.keys() - set(finished)):
             progress(f"measuring session {number + 1}", 0.85 + 0.15 * number / len(sessions))
             try:

@@ -16,6 +16,7 @@ from bids_fil.labelling.registered_tissue import RegisteredTissue, improved_warp
 from bids_fil.labelling.to_template import warp_tissue
 from bids_fil.longitudinal.align import subject_grid
 from bids_fil.longitudinal.visit import Visit
+from bids_fil.model.lookup import LookupTable, side_in
 from bids_fil.model.model import Model
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN_CLASSES, BrainClass
@@ -57,12 +58,19 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
     return replace(mean, warp=improved_warp(mean, template))
 
 
-def compartments_of(mean: RegisteredTissue, inference: Inference) -> Volume:
-    """Number each region, and each tissue of the brain that the protocol leaves unlabelled."""
+def compartments_of(mean: RegisteredTissue, inference: Inference, lookup: LookupTable) -> Volume:
+    """Number the parts of the brain that may each change at a rate of their own.
+
+    They are the regions, and the tissues that the protocol leaves unlabelled. A hemisphere's cortex is one:
+    gyri have no border of tissue between them, and a rate for each doubles their error between rescans.
+    """
+    parts = [(side_in(r.name),) if (r.group or "").lower() == "cortical" else r.index for r in lookup.regions]
+    numbers = {part: number for number, part in enumerate(dict.fromkeys(parts), BRAIN_CLASSES + 1)}
+    of_label = np.array([0, *(numbers[part] for part in parts)], np.uint16)
     label_ids, tissue = inference.on_scan.labels[..., 0], mean.brain_view.data[..., :BRAIN_CLASSES]
     classes = tissue.argmax(axis=-1).astype(np.uint16)
-    unlabelled = (classes + label_ids.max() + 1) * ((classes != BrainClass.OUTSIDE) & tissue.any(axis=-1))
-    return Volume(np.where(label_ids > 0, label_ids, unlabelled), mean.fractions.grid)
+    unlabelled = (classes + 1) * ((classes != BrainClass.OUTSIDE) & mean.fractions.data.any(axis=-1))
+    return Volume(np.where(label_ids > 0, of_label[label_ids], unlabelled), mean.fractions.grid)
 
 
 def carried(

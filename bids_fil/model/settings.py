@@ -45,12 +45,6 @@ class TrainingSettings(BaseModel):
     corrector_steps: int = Field(
         default=1500, ge=1, le=100_000, description="the most steps in the corrector's training"
     )
-    corrector_weight: float = Field(
-        default=0.6,
-        gt=0,
-        le=1,
-        description="of the corrector's scores; in full they follow the noise of each scan",
-    )
     base_encoder: bool = Field(
         default=False, description="keep the base model's encoder, and start from its corrector"
     )
@@ -69,7 +63,7 @@ class TrainingSettings(BaseModel):
 
 PRESETS = {
     "default": TrainingSettings(),
-    "quick": TrainingSettings(base_encoder=True, shifts=7, corrector_steps=300),
+    "quick": TrainingSettings(base_encoder=True, shifts=7, corrector_steps=200),
     "best": TrainingSettings(iterations=4, shifts=25, corrector_folds=5),
 }
 

@@ -9,8 +9,8 @@ With t = 0 that is the membrane of Horn and Schunck (1981), doi:10.1016/0004-370
 any change of volume and so reports only part of one. Since |grad u|^2 sums to (div u)^2 + |curl u|^2, the
 membrane here resists only what departs from an even change of each compartment.
 
-With central differences a little resistance remains at each border. It steadies thin compartments: on a
-staggered grid, which has none, the cortex shows far more than its true change.
+Central differences leave some resistance at each border, from which `_BORDER` times the squared jump of t
+is taken off. The rest steadies thin compartments: a staggered grid has none, and overstates their change.
 """
 
 from __future__ import annotations
@@ -26,7 +26,8 @@ from bids_fil.image.grid import Array, Floats, Volume
 
 _OVERRELAXATION = 1.8
 _NEIGHBOURS = 6
-_SMALL = 30.0  # mm3 that are added to each compartment at a rate of zero, so that a speck cannot run away
+_BORDER = 1 / 12  # the most for which the energy cannot become negative
+_SMALL = 50.0  # mm3 that are added to each compartment at a rate of zero, so that a speck cannot run away
 
 
 class Mismatch(NamedTuple):
@@ -42,14 +43,26 @@ def improve(displacement: Volume, mismatch: Mismatch, compartments: Array, sweep
     field, spacing = displacement.data, np.float32(displacement.grid.spacing[0])
     terms = np.empty_like(field)
     _linearise(field, *mismatch, spacing, terms)
-    sizes = np.bincount(compartments.ravel()) + _SMALL / spacing**3
+    to_rates = np.linalg.inv(_cost_of_rates(compartments, float(spacing))[1:, 1:])
     for sweep in range(sweeps):
         if sweep % 2 == 0:
-            sums = np.zeros((len(field), len(sizes)))
+            sums = np.zeros((len(field), len(to_rates) + 1))
             _sum_divergence(field, compartments, sums)
-            pressures = (sums.sum(axis=0) / sizes / (2 * _NEIGHBOURS)).astype(np.float32)
+            pressures = np.append(0, to_rates @ sums.sum(axis=0)[1:] / (2 * _NEIGHBOURS)).astype(np.float32)
         for parity in 0, 1:
             _relax(field, terms, compartments, pressures, parity)
+
+
+def _cost_of_rates(compartments: Array, spacing: float) -> Array:
+    """Return the matrix of the quadratic form in the compartments' rates."""
+    count = int(compartments.max()) + 1
+    faces = np.zeros(count * count)
+    for planes in (np.moveaxis(compartments, axis, 0) for axis in range(3)):
+        border = planes[1:] != planes[:-1]
+        faces += np.bincount(planes[1:][border].astype(int) * count + planes[:-1][border], minlength=count**2)
+    shared = faces.reshape(count, count) + faces.reshape(count, count).T
+    sizes = np.bincount(compartments.ravel()) + _SMALL / spacing**3
+    return np.diag(sizes) - _BORDER * (np.diag(shared.sum(axis=0)) - shared)
 
 
 @inline

@@ -141,7 +141,6 @@ class TrainingRun:
             steps,
             self.settings.seed,
             report,
-            weight=self.settings.corrector_weight,
             start=start.network if isinstance(start, Corrector) else None,
         )
 

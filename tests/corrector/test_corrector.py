@@ -24,7 +24,7 @@ def dense(probabilities):
 def train(steps):
     tissue, probabilities, truth = scene(0)
     cases = [(CorrectorInput(tissue.data, probabilities.labels, probabilities.probability), truth)]
-    return train_corrector(cases, MIRROR, steps, 0, lambda done: None, weight=0.6)
+    return train_corrector(cases, MIRROR, steps, 0, lambda done: None)
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +93,7 @@ def test_nothing_uncertain_is_no_error_in_labelling_or_in_training(corrector):
             probabilities.labels[..., 0],
         )
     ]
-    idle = train_corrector(cases, MIRROR, 3, 0, lambda done: None, weight=0.6)
+    idle = train_corrector(cases, MIRROR, 3, 0, lambda done: None)
     assert not idle.network.head.any()
     corrector.correct(tissue, probabilities)
     assert_array_equal(probabilities.probability[..., 0], CERTAIN)

@@ -16,7 +16,7 @@ REGIONS = st.lists(
     max_size=8,
     unique_by=(lambda region: region[0], lambda region: region[1]),
 )
-FSL = '<?xml version="1.0" encoding="ISO-8859-1"?>\n<atlas version="1.0"><header><name>A</name><type>{}</type></header><data>\n'
+FSL = '<?xml version="1.0" encoding="ISO-8859-1"?>\n<atlas><header><type>{}</type></header><data>\n'
 # The start, each region's line, and the end.
 FORMATS = {
     "AtlasPack": ("index\tlabel\tnetwork_label\n", "{i}\t{name}\tn/a\n", ""),

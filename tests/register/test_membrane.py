@@ -19,11 +19,11 @@ def test_a_step_ends_at_the_minimum_of_the_stated_energy():
         misfit = residual + (slope * (u - start[..., :3])).sum(axis=-1)
         stretch = sum((np.diff(u, axis=a) ** 2).sum() for a in range(3)) / spacing**2
         divergence = sum(np.gradient(u[..., a], spacing, axis=a) for a in range(3))
-        # At its best rate, a compartment takes this much off.
-        freed = sum(
-            divergence[compartments == c].sum() ** 2 / ((compartments == c).sum() + membrane._SMALL / 8)
-            for c in (1, 2)
-        )
+        members = np.stack([compartments == 1, compartments == 2]).astype(float)
+        jumps = np.hstack([np.diff(members, axis=a).reshape(2, -1) for a in (1, 2, 3)])
+        cost = np.diag(members.sum(axis=(1, 2, 3)) + membrane._SMALL / spacing**3) - jumps @ jumps.T / 12
+        outflow = (members * divergence).sum(axis=(1, 2, 3))
+        freed = outflow @ np.linalg.solve(cost, outflow)  # at the best rates
         return (weights * misfit**2).sum() + stretch - freed
 
     field = Volume(start.copy(), grid)

@@ -8,7 +8,8 @@ import pytest
 from scipy import ndimage
 
 import bids_fil
-from benchmarks.score import pair_scores
+from benchmarks.atrophy import Atrophy
+from benchmarks.score import array, pair_scores
 from benchmarks.storage import padded, qform, turned, voxel_order
 from tests.dice import dice
 from tools.data import DataFolder
@@ -57,6 +58,20 @@ def test_a_rescan_gets_the_same_labels_and_volumes(shared_data):
 
 
 @pytest.mark.slow
+def test_sessions_that_are_labelled_together_show_a_simulated_atrophy_and_little_else(shared_data):
+    first, rescan = (DataFolder(shared_data).validation_scan(1003, session) for session in (1, 2))
+    atrophy = Atrophy(
+        nib.load(rescan.scan), array(label_once(rescan.scan).labels), {"hippocampus": ((47, 48), 0.15)}
+    )
+    before, after = bids_fil.label_series([first.scan, atrophy.scan(1)])
+    change = {r.index: np.log(after.volumes[r.name] / before.volumes[r.name]) for r in before.lookup.regions}
+    (true,) = np.log(atrophy.volumes(1) / atrophy.volumes(0))
+    assert (change.pop(47) + change.pop(48)) / 2 == pytest.approx(true, rel=0.12)
+    assert np.abs(list(change.values())).mean() < 0.01
+    assert dice(nib.load(first.labels), before.labels, before.lookup.indices) > 0.763
+
+
+@pytest.mark.slow
 def test_a_thick_t2w_does_not_spoil_a_t1w(shared_data, real_head, real_result):
     joint = bids_fil.label([real_head, DataFolder(shared_data).head("01", "T2w")])
     assert dice(real_result.labels, joint.labels) > 0.9
@@ -80,3 +95,11 @@ def test_difficult_scans_give_a_plausible_brain_and_a_warning(shared_data, which
     assert 900_000 < sum(volumes.values()) < 1_700_000
     for name in "Cerebral White Matter", "Thalamus Proper", "Cerebellum Exterior":
         assert volumes[f"Left {name}"] == pytest.approx(volumes[f"Right {name}"], rel=0.2)
+
+
+@pytest.mark.slow
+def test_dkt_matches_its_manual_labels(shared_data):
+    one = DataFolder(shared_data).dkt_scan(1004)
+    result = bids_fil.label(one.scan, atlas="dkt")
+    assert dice(nib.load(one.labels), result.labels) > 0.825
+    assert not result.warnings

@@ -153,3 +153,10 @@ def test_what_is_no_head_is_refused(kind):
         data += 600 * (np.linalg.norm(np.indices(data.shape).T - [48, 55, 48], axis=-1).T < 38)
     with pytest.raises(bids_fil.InputError, match="no head was found"):
         bids_fil.label(nib.Nifti1Image(data, np.diag([2.0, 2, 2, 1])))
+
+
+@pytest.mark.slow
+def test_two_people_are_no_series(simulated):
+    scans = [simulated / f"sub-{n}/anat/sub-{n}_T1w.nii.gz" for n in ("01", "02")]
+    with pytest.raises(bids_fil.InputError, match=r"sub-01_T1w.* not of one person with sub-02_T1w"):
+        bids_fil.label_series(scans, refinements=0)

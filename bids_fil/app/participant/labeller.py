@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import logging
+import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -196,8 +198,9 @@ class _Attempt:
         for cause in dict.fromkeys(target.cause for target in targets if target.cause):
             log.info("%s: labelling again, because %s changed.", job.name, cause)
         replaced = [target.model for target in targets if not target.edited]
+        base_is_redone = any(model in planner.previous and not model.base for model in replaced)
         staying = {*planner.previous, *planner.protected} - set(replaced)
-        store.remove([planner.files[model] for model in replaced], shared=not staying)
+        store.remove([planner.files[model] for model in replaced], shared=base_is_redone or not staying)
 
     def _label(self, progress: Progress) -> None:
         targets = [target for of_job in self._targets.values() for target in of_job]
@@ -258,7 +261,8 @@ def _read(job: Job) -> list[Scan]:
 @contextmanager
 def _private_folder(options: Options, job: Job) -> Iterator[Path]:
     """Yield an empty folder for a series, in the place of any that a killed run left."""
-    folder = (options.work_dir or options.output_dir / f"sub-{job.name.subject}") / f".series-{job.name}"
+    mark = hashlib.sha256(os.fsencode(options.output_dir / str(job.name))).hexdigest()[:16]
+    folder = (options.work_dir or options.output_dir / f"sub-{job.name.subject}") / f".series-{mark}"
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
     try:

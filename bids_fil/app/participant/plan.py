@@ -96,12 +96,16 @@ class Planner:
         )
 
     def targets(self, inputs: Inputs, series: str | None, *, anew: bool = False) -> list[Target]:
-        """Once anything is made, the scan's other atlases are brought up to date too."""
+        """The scan's other atlases stay as they are, unless they were made from other inputs."""
         redo = anew or self.options.overwrite
         found = [self._target(model, inputs, series, redo, self.options.save) for model in self.requested]
         if any(found):
-            present = (model for model in self.others if model in self.previous or model in self.protected)
-            found += [self._target(model, inputs, series, anew, frozenset()) for model in present]
+            for model in self.others:
+                recipe = self.previous[model].recipe if model in self.previous else None
+                if recipe and (
+                    anew or (recipe.inputs, recipe.lesion_mask, recipe.series) != (*inputs, series)
+                ):
+                    found.append(self._target(model, inputs, series, True, frozenset()))
         return [target for target in found if target]
 
     def _target(

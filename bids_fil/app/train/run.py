@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 RECIPE_FILE = "training.json"  # in the model's folder: what it was trained from
 # Left out of a recipe at their defaults, so that recipes from before these settings still match.
-_LATER_SETTINGS = {"tissue_network", "corrector_steps", "corrector_weight", "base_encoder"}
+_LATER_SETTINGS = {"tissue_network", "corrector_steps", "base_encoder"}
 
 
 def run_training(dataset: Dataset, reference: Reference, options: Options, progress: Progress) -> None:

@@ -64,6 +64,14 @@ def test_a_changed_scan_leaves_no_atlas_behind(study):
     assert not list(study.output.glob("sub-01/anat/*"))
 
 
+def test_adding_an_atlas_with_a_later_version_leaves_the_finished_one_alone(study, monkeypatch):
+    study.run("participant")
+    before = stamps(study.output / "sub-01")
+    monkeypatch.setattr("bids_fil.app.participant.plan.__version__", "99")
+    assert study.run("participant", "--atlas", "dkt") == 0
+    assert before.items() < stamps(study.output / "sub-01").items()
+
+
 def test_failing_to_add_an_atlas_keeps_the_finished_one(study, monkeypatch):
     study.run("participant")
     before = stamps(study.output / "sub-01/anat")
