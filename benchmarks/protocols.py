@@ -15,7 +15,7 @@ from bids_fil.model.atlases import load_atlas
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.lookup_files import read_lookup
-from bids_fil.model.settings import DEFAULT_REFINEMENTS, PRESETS
+from bids_fil.model.settings import DEFAULT_ATLAS, DEFAULT_REFINEMENTS, PRESETS
 from bids_fil.progress import silent
 from bids_fil.training.run import TrainingRun
 from bids_fil.training.workspace import Workspace, checkpointed
@@ -49,7 +49,7 @@ def dkt_contrasts(results: Results) -> None:
 
 def train_dkt(results: Results) -> None:
     examples = examples_of(map(DATA.dkt_scan, MICCAI_TRAIN + MICCAI_RESCANNED))
-    workspace = Workspace(results.folder / "train-dkt", examples, load_atlas().template)
+    workspace = Workspace(results.folder / "train-dkt", examples, load_atlas(DEFAULT_ATLAS).template)
     compare(
         workspace,
         read_lookup(DATA.dkt_lookup_table),
@@ -63,7 +63,9 @@ def train_hippocampi(results: Results) -> None:
         regions=[r.model_copy(update={"group": "deep" if r.index in HIPPOCAMPI else None}) for r in whole]
     )
     scans = [*map(DATA.training_scan, MICCAI_TRAIN), *map(DATA.validation_scan, MICCAI_RESCANNED)]
-    workspace = Workspace(results.folder / "train-hippocampi", examples_of(scans), load_atlas().template)
+    workspace = Workspace(
+        results.folder / "train-hippocampi", examples_of(scans), load_atlas(DEFAULT_ATLAS).template
+    )
     compare(workspace, lookup, [("quick", 5), ("default", 5)])
 
 
@@ -78,7 +80,7 @@ def compare(workspace: Workspace, lookup: LookupTable, runs: Sequence[tuple[str,
                 lookup,
                 PRESETS[preset],
                 f"{preset}-{count}",
-                load_atlas().label_model,
+                load_atlas(DEFAULT_ATLAS).label_model,
             )
             arrays = checkpointed(
                 workspace.folder / f"{run.name}.model", lambda run=run: run.train(silent).to_arrays()

@@ -18,6 +18,7 @@ from benchmarks.score import REGIONS, array, voxel_counts
 from bids_fil.labelling.result import Labelling
 from bids_fil.model.atlases import load_atlas
 from bids_fil.model.model import Model
+from bids_fil.model.settings import DEFAULT_ATLAS
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def run_parts(description: str | None, *parts: Callable[[Results], None]) -> Non
     )
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
-        results = Results(args.model or load_atlas(), args.keep or Path(temporary))
+        results = Results(args.model or load_atlas(DEFAULT_ATLAS), args.keep or Path(temporary))
         for name in args.only:
             by_name[name](results)
             print()

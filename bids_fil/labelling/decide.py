@@ -26,7 +26,8 @@ class Decision(NamedTuple):
     confidence: Array  # uint8: 255 times that label's probability, averaged over the voxel
 
 
-def decide(grid: Grid, probabilities: LabelProbabilities) -> Decision:
+def decide(grid: Grid, probabilities: LabelProbabilities, volumes: Array | None = None) -> Decision:
+    """``volumes`` are mm3 by label id, in the place of the expected ones."""
     decision = Decision(np.zeros(grid.shape, np.uint16), np.full(grid.shape, 255, np.uint8))
     volume, label_variance, settled = np.zeros((3, int(probabilities.labels.max()) + 1))
     places, contests = [], []
@@ -37,6 +38,9 @@ def decide(grid: Grid, probabilities: LabelProbabilities) -> Decision:
         _expect(*rows, volume, label_variance, settled)
         places.append((box, contested))
         contests.append((label_ids[contested], probability[contested]))
+    if volumes is not None:
+        voxels = volumes[1 : len(volume)] / grid.voxel_volume
+        volume = np.append(volume.sum() - voxels.sum(), voxels)
     weights = _fit_weights(contests, volume - settled, label_variance)
     for (box, contested), contest in zip(places, contests, strict=True):
         winners, chances = _winners(*contest, weights)

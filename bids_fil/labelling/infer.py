@@ -35,6 +35,7 @@ class Inference:
     tissue: Array  # what the last iteration encoded, from `warp_tissue`
     latents: Floats
     shifts: Array
+    for_map: LabelProbabilities | None = None  # chooses the voxels; ``on_scan`` still gives the volumes
 
 
 def infer(

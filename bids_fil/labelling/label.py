@@ -9,13 +9,15 @@ from threadpoolctl import threadpool_limits
 
 from bids_fil.image.grid import Grid
 from bids_fil.io.scan import Scan
-from bids_fil.labelling.decide import decide
+from bids_fil.labelling.decide import Decision, decide
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference, correct, infer_each
 from bids_fil.labelling.measure import measure, measure_add_on
 from bids_fil.labelling.prepare import prepare
+from bids_fil.labelling.quality import field_of_view
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
 from bids_fil.labelling.result import Labelling
+from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.model.model import Model
 from bids_fil.progress import Progress, part_of, silent
 
@@ -65,12 +67,19 @@ def decide_and_measure(
 ) -> list[Labelling]:
     labellings: dict[Model, Labelling] = {}
     for model, inference in inferences.items():
-        decision = decide(fitted.scans[0].grid, inference.on_scan)
+        decision = _decide(fitted, inference, model)
         if model.base:
             labellings[model] = measure_add_on(labellings[model.base], fitted, inference, decision, model)
         else:
             labellings[model] = measure(fitted, registered, inference, decision, model, corrected=corrected)
     return [labellings[model] for model in models]
+
+
+def _decide(fitted: FittedScans, inference: Inference, model: Model) -> Decision:
+    if inference.for_map is None:
+        return decide(fitted.scans[0].grid, inference.on_scan)
+    volumes = expected_volumes(inference.on_scan, field_of_view(fitted), len(model.label_model.mirror))
+    return decide(fitted.scans[0].grid, inference.for_map, volumes)
 
 
 def memory_needed(grids: Sequence[Grid]) -> int:

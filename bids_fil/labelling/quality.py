@@ -17,7 +17,7 @@ from bids_fil.tissue.classes import BRAIN, T, view
 class Measure(NamedTuple):
     description: str
     higher_is_better: bool
-    usual: tuple[float, float]  # the middle four fifths of sound scans of all contrasts
+    usual: tuple[float, ...]  # the middle four fifths of sound scans of all contrasts
 
 
 SCORE = "score"
@@ -31,8 +31,8 @@ MEASURES = {
     "contrast": Measure(
         "difference of grey and white matter, in standard deviations of their intensities", True, (3.2, 7.7)
     ),
-    "confidence": Measure("mean probability of the labelled voxels' labels", True, (0.86, 0.87)),
-    "coverage": Measure("share of the brain that is in the field of view", True, (1, 1)),
+    "confidence": Measure("mean probability of the labelled voxels' labels", True, ()),  # varies by atlas
+    "coverage": Measure("share of the brain that is in the field of view", True, (1,)),
     "distortion": Measure("standard deviation of the warp's log Jacobian over the brain", False, (0.3, 0.37)),
 }
 WHOLE = 0.995  # coverage

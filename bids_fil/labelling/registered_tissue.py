@@ -61,11 +61,11 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
     for _ in range(2 if refine else 1):
         fractions = classify_in_context(template.network, observation, template, fit)
         found = RegisteredTissue.of(observation, fractions, fit.warp)
-        fit = replace(fit, warp=improved_warp(found, template))
+        fit = replace(fit, warp=_improved_warp(found, template))
     return replace(found, warp=fit.warp)
 
 
-def improved_warp(registered: RegisteredTissue, template: Template) -> Warp:
+def _improved_warp(registered: RegisteredTissue, template: Template) -> Warp:
     subject = smooth(registered.brain_view, 1.05)  # not decimated, so that the grid's parity has no say
     np.divide(subject.data, 255, out=subject.data)
     return deform(template.view_at(BRAIN_VIEW, 2), subject, registered.warp, _REGISTER)

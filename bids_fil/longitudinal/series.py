@@ -15,9 +15,10 @@ from bids_fil.labelling.prepare import prepare
 from bids_fil.labelling.registered_tissue import register_tissue
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal.align import align, follow
+from bids_fil.longitudinal.carry import carried
 from bids_fil.longitudinal.identity import strangers
 from bids_fil.longitudinal.shelf import Shelf
-from bids_fil.longitudinal.subject import carried, compartments_of, mean_tissue
+from bids_fil.longitudinal.subject import compartments_of, mean_tissue
 from bids_fil.longitudinal.visit import Visit
 from bids_fil.model.model import Model
 from bids_fil.progress import Progress, silent
@@ -62,7 +63,7 @@ def label_series(
     def finish(number: int) -> Labelled:
         scans, visit = sessions[number](), visits[number]
         fitted, own = prepare(scans, template, visit.preparation), visit.registered(template)
-        in_session = carried(inferences, visit.warp.unfolded(), own)
+        in_session = carried(inferences, mean.fractions, visit.warp.unfolded(), own)
         return Labelled(
             number, scans, decide_and_measure(models, fitted, own, in_session, corrected=corrected)
         )
@@ -85,11 +86,11 @@ def label_series(
         align(members)
         progress("encoding and decoding", 0.55)
         mean = mean_tissue(members, template)
-        inferences = infer_and_correct(models, mean, refinements)
+        # All sessions share this step, so it can afford a further round.
+        inferences = infer_and_correct(models, mean, refinements + (refinements > 0))
         progress("following the change", 0.75)
         base = models[0].base or models[0]
         follow(members, compartments_of(mean, inferences[base], base.lookup))
-        del mean
         for number in sorted(visits.keys() - set(finished)):
             progress(f"measuring session {number + 1}", 0.85 + 0.15 * number / len(sessions))
             try:

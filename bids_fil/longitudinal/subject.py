@@ -1,23 +1,19 @@
-"""A person's own template, the mean of the aligned sessions, and the way of its labels back to each."""
+"""A person's own template: the mean of the aligned sessions."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Volume, transform_points
-from bids_fil.image.probabilities import LabelProbabilities
 from bids_fil.image.resample import grid_points, pad_channels, sample, to_bytes
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.infer import Inference
-from bids_fil.labelling.registered_tissue import RegisteredTissue, improved_warp
-from bids_fil.labelling.to_template import warp_tissue
+from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.longitudinal.align import subject_grid
 from bids_fil.longitudinal.visit import Visit
 from bids_fil.model.lookup import LookupTable, side_in
-from bids_fil.model.model import Model
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN_CLASSES, BrainClass
 from bids_fil.tissue.context import OUTPUTS
@@ -26,6 +22,7 @@ from bids_fil.tissue.template import Template
 
 _MARGIN = 12  # mm around the brain: as far as the patches and the corrector see
 _INTERPOLATION = 6**-0.5  # voxels by which linear interpolation blurs, on average
+_HANDOVER = 4.0  # template voxels of 2 mm, over which one session's warp gives way to another's
 _CHUNK = 1 << 18
 
 
@@ -35,7 +32,7 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
     points = grid_points(grid)
     total = np.zeros((len(points), OUTPUTS), np.float32)
     has_data, masked = np.zeros((2, len(points)), bool)
-    places, affine = np.zeros_like(nodes), np.zeros((4, 4))
+    places, trust, affine = np.zeros_like(nodes), np.zeros((len(nodes), 1), np.float32), np.zeros((4, 4))
     for visit, weight in zip(visits, tempering_of(np.array([v.blur for v in visits])), strict=True):
         own, warp = visit.registered(template), visit.warp.unfolded()
         lesion = np.zeros(visit.grid.shape, np.float32)
@@ -46,16 +43,23 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
             has_data[rows] |= _sums(fractions) > 127
             if len(own.masked):
                 masked[rows] |= sample(Volume(lesion, visit.grid), at) > 0.25
-        places += warp.inverse()(own.warp(nodes)) / np.float32(len(visits))
+        # Where a session has no data, its warp to the template is a guess.
+        known = (_sums(sample(own.fractions, in_scan := own.warp(nodes))) > 127).reshape(
+            template.coarse.grid.shape
+        )
+        say = np.float32(weight) * (blur(known, _HANDOVER).reshape(-1, 1) + np.float32(0.01))
+        places += say * warp.inverse()(in_scan)
+        trust += say
         affine += np.linalg.inv(visit.pose) @ own.warp.after / len(visits)
-    displacement = pad_channels((transform_points(np.linalg.inv(affine), places) - nodes).astype(np.float32))
+    displacement = pad_channels(
+        (transform_points(np.linalg.inv(affine), places / trust) - nodes).astype(np.float32)
+    )
     field = Volume(displacement.reshape(*template.coarse.grid.shape, -1), template.coarse.grid)
-    mean = RegisteredTissue(
+    return RegisteredTissue(
         Volume(_sharpened(total, has_data, grid.shape), grid),
         Warp(field, np.eye(4), affine).unfolded(),
         np.flatnonzero(masked & ~has_data),
     )
-    return replace(mean, warp=improved_warp(mean, template))
 
 
 def compartments_of(mean: RegisteredTissue, inference: Inference, lookup: LookupTable) -> Volume:
@@ -71,26 +75,6 @@ def compartments_of(mean: RegisteredTissue, inference: Inference, lookup: Lookup
     classes = tissue.argmax(axis=-1).astype(np.uint16)
     unlabelled = (classes + 1) * ((classes != BrainClass.OUTSIDE) & mean.fractions.data.any(axis=-1))
     return Volume(np.where(label_ids > 0, of_label[label_ids], unlabelled), mean.fractions.grid)
-
-
-def carried(
-    inferences: Mapping[Model, Inference], warp: Warp, own: RegisteredTissue
-) -> dict[Model, Inference]:
-    """Take inferences from the subject's space to a session, whose ``own`` tissue they are then judged by."""
-    grid, voxels = own.fractions.grid, own.voxels
-    points = warp.inverse()(grid_points(grid, voxels))
-    model, first = next(iter(inferences.items()))
-    whole = first.warp.followed_by(warp)
-    tissue = warp_tissue(own.brain_view, whole, model.label_model.grid)
-    return {
-        model: replace(
-            one,
-            on_scan=LabelProbabilities.at(grid, voxels, *one.on_scan.sample(points)),
-            warp=whole,
-            tissue=tissue,
-        )
-        for model, one in inferences.items()
-    }
 
 
 def _sums(fractions: Floats) -> Floats:

@@ -66,7 +66,7 @@ _TOTALS = {DEFAULT_ATLAS: _neuromorphometrics(), "dkt": _dkt()}
 
 
 @cache
-def load_atlas(name: str = DEFAULT_ATLAS) -> Model:
+def load_atlas(name: str, /) -> Model:
     """Return a bundled model. All but the default one are add-ons to that."""
     if name not in ATLASES:
         raise InputError(f"There is no atlas {name!r}. The bundled ones are {' and '.join(ATLASES)}.")

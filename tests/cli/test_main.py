@@ -31,7 +31,7 @@ def parse(line):
     [
         ("", 64, "required"),
         ("raw out", 64, "required"),
-        ("raw out subject", 17, "unknown analysis level 'subject'"),
+        ("raw out session", 17, "unknown analysis level 'session'"),
         ("raw out participant --overwr", 64, "unrecognized"),
         ("raw out participant --nprocs 0", 64, "--nprocs"),
         ("raw out participant --mem-gb nan", 64, "finite"),

@@ -4,7 +4,7 @@ import bids_fil
 from bids_fil.model.atlases import UNMARKED_FINGERPRINT, load_atlas
 from bids_fil.model.card import ModelCard
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.settings import ATLASES
+from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
 from bids_fil.model.storage import BUNDLED, load_add_on
 from bids_fil.model.totals import Totals
 from tests.fakes import LOOKUP, fake_head, fake_model
@@ -27,7 +27,7 @@ def test_dkt_has_freesurfers_regions_its_credit_and_the_encoder_of_its_base():
     }
     assert {r.index: r.name for r in dkt.lookup.regions}[2024] == "ctx-rh-precentral"
     assert "Klein and Tourville" in dkt.description and "CC-BY-NC-SA-3.0" in dkt.license
-    assert dkt.label_model.patches.encoder is load_atlas().label_model.patches.encoder
+    assert dkt.label_model.patches.encoder is load_atlas(DEFAULT_ATLAS).label_model.patches.encoder
 
 
 def test_the_bundled_files_stay_under_75_mb():

@@ -67,22 +67,10 @@ def test_the_methods_name_the_corrector_only_if_the_model_has_one():
 
 def test_pointing_at_a_region_names_it_and_a_figure_cannot_put_markup_on_the_page(tmp_path):
     figure = draw_labelling(fake_labelling([read_scan(fake_head())]))
-    figure += '<path data-region="4" display="none" d=""/><u>"/>\n'
-    section = Section(
-        "a",
-        ModelCard.of(fake_model()),
-        [],
-        ["T1w"],
-        1,
-        figure[: figure.index("</svg>") + 7],
-        [],
-        {},
-        None,
-        {},
-        {},
-        frozenset(),
-    )
-    (tmp_path / "sub-01.html").write_text(subject_page("sub-01", [section, replace(section, figure=figure)]))
+    altered = figure + '<path data-region="4" display="none" d=""/><u>"/>\n'
+    card, rest = ModelCard.of(fake_model()), ([], {}, None, {}, {}, frozenset())
+    sections = [Section("a", card, [], ["T1w"], 1, svg, *rest) for svg in (figure, altered)]
+    (tmp_path / "sub-01.html").write_text(subject_page("sub-01", sections))
     with open_page(tmp_path / "sub-01.html") as page:
         assert page.locator("u").count() == 0
         picture = page.locator(".figure").first

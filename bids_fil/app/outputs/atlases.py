@@ -24,6 +24,7 @@ from bids_fil.model.lookup_files import lookup_text, read_lookup
 from bids_fil.model.model import Model
 
 _TISSUE_NAMES = {"GM": "Gray Matter", "WM": "White Matter", "CSF": "Cerebrospinal Fluid"}
+_EACH_SCAN = {"SpatialReference": "orig"}  # each label map's own sidecar names its scan
 _COLUMNS = {
     "group": "The group over which Dice is averaged",
     "mirror": "The index of the same region on the other side",
@@ -104,10 +105,14 @@ def claim_for_model(root: Path, model: Model) -> None:
 
 
 def describe_regions(root: Path, card: ModelCard) -> None:
-    """Write the sidecar of an atlas's lookup table, and that table as viewers read it."""
+    """Write the sidecars of the lookup tables, and the atlas's table as viewers read it."""
     header = lookup_text(card.lookup).partition("\n")[0].split("\t")
-    if columns := {name: {"Description": text} for name, text in _COLUMNS.items() if name in header}:
-        write_if_absent(root / f"atlas-{card.name}_dseg.json", json_text(columns))
+    columns = {name: {"Description": text} for name, text in _COLUMNS.items() if name in header}
+    about = {"Description": f"The regions of the atlas {card.name}", **_EACH_SCAN, **columns}
+    write_if_absent(root / f"atlas-{card.name}_dseg.json", json_text(about))
+    write_if_absent(
+        root / "seg-tissue_dseg.json", json_text({"Description": "The tissue classes", **_EACH_SCAN})
+    )
     for ending, text in viewer_files(card.lookup).items():
         write_if_absent(root / "viewers" / f"atlas-{card.name}_{ending}", text)
 

@@ -105,6 +105,7 @@ class Sidecar(Outcome):
     doubtful_regions: tuple[int, ...] = ()
     label_map: LabelMapId | None = None  # None before release 0.4.0
     edited: bool = False
+    description: str = "Brain regions, numbered as in the atlas's lookup table, and their volumes"
     spatial_reference: str | None = None
     resolution: str | None = None  # what the res- entity stands for
     template_space: str | None = None  # the scan was resized to this template, and so were its volumes

@@ -125,22 +125,30 @@ def write(
         files.figure: partial(draw_labelling, labelling),
         files.volumes: partial(_regions_text, labelling),
         files.preparation: lambda: labelling.preparation,
-        _json_beside(files.mask): partial(_about, sidecar, Type="Brain"),
-        _json_beside(files.tissue_map): partial(_about, sidecar),
+        _json_beside(files.mask): partial(_about, sidecar, "Brain tissue and ventricles", Type="Brain"),
+        _json_beside(files.tissue_map): partial(_about, sidecar, "The main tissue of each voxel"),
     }
     for tissue, fraction in zip(TISSUES, labelling.tissue, strict=True):
         images[files.tissue(tissue)] = partial(_probability_image, scan, fraction)
-        others[_json_beside(files.tissue(tissue))] = partial(_about, sidecar)
+        others[_json_beside(files.tissue(tissue))] = partial(
+            _about, sidecar, f"Each voxel's fraction of {tissue}"
+        )
     if "confidence" in sidecar.saved:
         images[files.confidence] = partial(_probability_image, scan, labelling.confidence)
-        others[_json_beside(files.confidence)] = partial(_about, sidecar)
+        others[_json_beside(files.confidence)] = partial(
+            _about, sidecar, "The probability of each voxel's label"
+        )
     if "corrected" in sidecar.saved:
         for source, own, data in zip(job.scans, scans, labelling.corrected, strict=True):
             path = files.corrected(source.contrast)
             images[path] = partial(_intensity_image, own, data)
             about = {"Sources": [source.uri], "SpatialReference": source.uri}
             others[_json_beside(path)] = partial(
-                _about, sidecar, SkullStripped=sidecar.skull_stripped, **about
+                _about,
+                sidecar,
+                "The scan without its bias field",
+                SkullStripped=sidecar.skull_stripped,
+                **about,
             )
     if "transforms" in sidecar.saved:
         # Resampling an image onto a grid takes the warp that starts from that grid.
@@ -165,12 +173,11 @@ def write(
     write_atomic(files.sidecar, sidecar.to_json())
 
 
-def _about(sidecar: Sidecar, **more: object) -> str:
+def _about(sidecar: Sidecar, description: str, **more: object) -> str:
     """Return what BIDS asks of an image's sidecar."""
     resolution = {"Resolution": sidecar.resolution} if sidecar.resolution else {}
-    return json_text(
-        {"Sources": sidecar.sources, "SpatialReference": sidecar.sources[0], **resolution, **more}
-    )
+    place = {"Sources": sidecar.sources, "SpatialReference": sidecar.sources[0], **resolution}
+    return json_text({"Description": description, **place, **more})
 
 
 def _regions_text(labelling: Labelling) -> str:

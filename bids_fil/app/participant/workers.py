@@ -138,14 +138,12 @@ def _serve(connection: Connection, options: Options, cores: int, level: int) -> 
     logger.setLevel(level)
     logger.addHandler(_Forward(cast(Any, connection)))
 
-    import numba
-
     from bids_fil.app.participant.labeller import Labeller
 
     def report(stage: str, done: float) -> None:
         connection.send((stage, done))
         while connection.poll():
-            numba.set_num_threads(connection.recv())
+            limit_threads(connection.recv(), blas=1)
 
     # The connection breaks if the main process is killed, and this one should not outlive it.
     with suppress(Interrupted, EOFError, ConnectionError), stop_on_signals(), announce_compiling():
@@ -153,7 +151,7 @@ def _serve(connection: Connection, options: Options, cores: int, level: int) -> 
             labeller = Labeller.load(options)
             while True:
                 if isinstance(message := connection.recv(), int):
-                    numba.set_num_threads(message)
+                    limit_threads(message, blas=1)
                 else:
                     connection.send(labeller.run(message, report))
         except OSError as error:

@@ -123,7 +123,7 @@ def test_each_atlas_has_its_tables_and_the_reference_goes_with_its_own(tmp_path,
     assert [row["participant_id"] for row in study.table("volumes")] == ["sub-01", "sub-02"]
     (volumes,), (totals,) = study.table("atlas-dkt_volumes"), study.table("atlas-dkt_totals")
     assert float(volumes["ctx-lh-shell"]) == 64 * (truth == 100).sum()
-    assert float(totals["all_regions"]) == 64 * (truth >= 100).sum()
+    assert float(totals["cortex"]) == 64 * (truth >= 100).sum()
     assert [float(row["dice"]) for row in study.table("atlas-dkt_accuracy")] == [1, 1]
     assert not (study.output / "group/accuracy.tsv").exists()
     assert study.problems() == [("sub-02", "missing")]
@@ -137,4 +137,6 @@ def test_the_validator_has_no_warning_that_is_ours_to_mend(study):
     study.run("participant", *BOTH, "--save", "confidence", "corrected", "transforms")
     study.run("group")
     assert validator_issues(study.output, "error") == []
-    assert {(one["code"], one.get("subCode")) for one in validator_issues(study.output, "warning")} == set()
+    assert {(one["code"], one.get("subCode")) for one in validator_issues(study.output, "warning")} == {
+        ("TOO_FEW_AUTHORS", None)
+    }
