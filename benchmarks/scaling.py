@@ -1,4 +1,4 @@
-"""Time and memory of training, and of both levels with ten times the subjects. Run it when idle."""
+"""Time and memory of the modes, of many scans and of training. Run it when idle, with compiled kernels."""
 
 import argparse
 import json
@@ -7,36 +7,96 @@ from pathlib import Path
 
 from benchmarks.common import DATA, row
 from benchmarks.speed import COMMAND, measure
+from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.options import Options
+from bids_fil.app.outputs.subject_report import SubjectPages
+from tools.data import MICCAI_TRAIN
 
 
-def copies(root: Path, count: int) -> Path:
-    for n in range(count):
-        (root / f"sub-{n}/anat").mkdir(parents=True)
-        (root / f"sub-{n}/anat/sub-{n}_T1w.nii.gz").symlink_to(DATA.head("06", "T1w").resolve())
-    (root / "dataset_description.json").write_text(json.dumps({"Name": "Copies", "BIDSVersion": "1.10.0"}))
+def dataset(root: Path, scans: dict[str, Path]) -> Path:
+    """Link scans into a dataset, by their entities."""
+    for name, scan in scans.items():
+        (folder := root.joinpath(*name.split("_"), "anat")).mkdir(parents=True)
+        (folder / f"{name}_T1w.nii.gz").symlink_to(scan.resolve())
+    (root / "dataset_description.json").write_text(json.dumps({"Name": "Links", "BIDSVersion": "1.10.0"}))
     return root
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--subjects", type=int, default=1, help="in the smaller dataset; 0 leaves both out")
-    parser.add_argument(
-        "--train", type=Path, metavar="OUT", help="also train on miccai-train, into this new folder"
+def timed(job: str, raw: Path, out: Path, *words: object) -> None:
+    seconds, memory = measure([*COMMAND, raw, out, *map(str, words)])
+    row(job, f"{seconds:.0f}", f"{memory:.2f}")
+
+
+def modes(scratch: Path, args: argparse.Namespace) -> None:
+    raw = dataset(scratch / "raw", {f"sub-a_ses-{n}": DATA.validation_scan(1004, n).scan for n in (1, 2)})
+    one = "participant", "--nprocs", 2, "--session-label", 1
+    timed("One scan", raw, scratch / "one", *one)
+    timed("One scan, both atlases", raw, scratch / "both", *one, "--atlas", "neuromorphometrics", "dkt")
+    timed("One scan, --longitudinal", raw, scratch / "single", *one, "--longitudinal")
+    timed(
+        "Two sessions, --longitudinal", raw, scratch / "pair", "participant", "--nprocs", 2, "--longitudinal"
     )
+
+
+def throughput(scratch: Path, args: argparse.Namespace) -> None:
+    raw = dataset(scratch / "raw", {f"sub-{n}": DATA.head("06") for n in range(args.scans)})
+    timed(
+        "One scan on one thread", raw, scratch / "one", "participant", "--nprocs", 1, "--participant-label", 0
+    )
+    timed(f"{args.scans} scans on two cores", raw, scratch / "many", "participant", "--nprocs", 2)
+
+
+def group(scratch: Path, args: argparse.Namespace) -> None:
+    """All subjects are copies of one labelling, with pages of their own."""
+    raw = dataset(scratch / "raw", {f"sub-s{n}": DATA.head("06") for n in range(args.subjects)})
+    out = scratch / "out"
+    measure([*COMMAND, raw, out, "participant", "--participant-label", "s0"])
+    pages = SubjectPages(Options(raw, out), Covariates(raw))
+    files = [path for path in (out / "sub-s0").rglob("*") if path.is_file()]
+    for n in range(1, args.subjects):
+        for path in files:
+            copy = out / str(path.relative_to(out)).replace("sub-s0", f"sub-s{n}")
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            if path.suffix == ".json":
+                copy.write_text(path.read_text().replace("sub-s0", f"sub-s{n}").replace('"s0"', f'"s{n}"'))
+            else:
+                copy.hardlink_to(path)
+        pages.update(f"s{n}")
+    timed(f"The group level, {args.subjects} labellings", raw, out, "group", "--nprocs", 2)
+    row("Its page, in MB", f"{(out / 'group.html').stat().st_size / 1e6:.1f}", "")
+
+
+def training(scratch: Path, args: argparse.Namespace) -> None:
+    raw = DATA.root / "miccai-train"
+    flags = "--reference", raw / "derivatives/manual", "--train", "mine", "--nprocs", 2
+    timed("Training on 15 scans", raw, scratch / "out", "group", *flags)
+
+
+def quick_training(scratch: Path, args: argparse.Namespace) -> None:
+    raw = DATA.root / "mindboggle"
+    flags = "--reference", raw / "derivatives/manual", "--train", "mine", "--nprocs", 2, "--preset", "quick"
+    timed(
+        "Quick training on 5 scans",
+        raw,
+        scratch / "out",
+        "group",
+        *flags,
+        "--participant-label",
+        *MICCAI_TRAIN[:5],
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (modes, throughput, group, training, quick_training)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--scans", type=int, default=10, help="for throughput")
+    parser.add_argument("--subjects", type=int, default=5000, help="for the group level")
     args = parser.parse_args()
-    row("Job", "Subjects", "Seconds for each", "GB")
-    for count in [args.subjects, 10 * args.subjects] if args.subjects else []:
+    row("Job", "Seconds", "GB of the largest process")
+    for name in args.only:
         with tempfile.TemporaryDirectory() as scratch:
-            raw = copies(Path(scratch, "raw"), count)
-            for level in "participant", "group":
-                seconds, memory = measure([*COMMAND, raw, Path(scratch, "out"), level, "--nprocs", "2"])
-                row(level, count, f"{seconds / count:.1f}", f"{memory:.2f}")
-    if args.train:
-        raw = DATA.root / "miccai-train"
-        flags = ["--reference", raw / "derivatives/manual", "--train", "mine", "--nprocs", "2"]
-        seconds, memory = measure([*COMMAND, raw, args.train, "group", *flags])
-        count = len(list(raw.glob("sub-*")))
-        row(f"training, {seconds / 60:.1f} minutes in all", count, f"{seconds / count:.1f}", f"{memory:.2f}")
+            parts[name](Path(scratch), args)
 
 
 if __name__ == "__main__":

@@ -86,8 +86,7 @@ def label_series(
         align(members)
         progress("encoding and decoding", 0.55)
         mean = mean_tissue(members, template)
-        # All sessions share this step, so it can afford a further round.
-        inferences = infer_and_correct(models, mean, refinements + (refinements > 0))
+        inferences = infer_and_correct(models, mean, refinements)
         progress("following the change", 0.75)
         base = models[0].base or models[0]
         follow(members, compartments_of(mean, inferences[base], base.lookup))

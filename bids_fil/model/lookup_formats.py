@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from xml.etree import ElementTree
 
 from bids_fil.errors import InputError
@@ -15,6 +16,7 @@ _HEADERS = (
     ("index", "name"),
     ("index", "label"),
     ("id", "labelname"),
+    ("id", "label name"),
     ("id", "name"),
     ("labelvalue", "name"),
 )
@@ -106,6 +108,7 @@ def _parse_fsl(text: str, file: str) -> Rows:
 
 def _hex(channels: list[str]) -> str:
     """Return what is no color as it is, for the reader to warn of."""
-    if all(re.fullmatch("[0-9]{1,3}", value) and int(value) < 256 for value in channels):
-        return bytes(map(int, channels)).hex()
+    with suppress(ValueError):
+        if all(float(value).is_integer() for value in channels):
+            return bytes(int(float(value)) for value in channels).hex()
     return " ".join(channels)

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.inputs.covariates import Covariates, column_key
 from bids_fil.app.outputs.tables import Column, Columns, Tables, unused_name
 from bids_fil.io.text import MISSING
 from bids_fil.report.group import Split
@@ -27,7 +27,10 @@ class Splits:
     """Several columns are crossed. A scan without a value is in the group n/a."""
 
     def __init__(self, columns: Sequence[str], covariates: Covariates) -> None:
-        self._columns, self._covariates = list({name.lower(): name for name in columns}.values()), covariates
+        self._columns, self._covariates = (
+            list({column_key(name): name for name in columns}.values()),
+            covariates,
+        )
         self._spreads: dict[tuple[str, str], dict[str, dict[Levels, Spread]]] = defaultdict(dict)
         self._hidden: set[tuple[str, str]] = set()
 
@@ -76,4 +79,4 @@ class Splits:
 
     def _levels(self, subject: str, session: str | None) -> Levels:
         cells = self._covariates.of(subject, session) if self._columns else {}
-        return tuple(cells.get(column.lower(), MISSING) for column in self._columns)
+        return tuple(cells.get(column_key(column), MISSING) for column in self._columns)

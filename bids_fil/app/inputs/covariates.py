@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _YEAR = 365.25  # days
 _YEARS_IN = {"year": 1, "month": 1 / 12, "week": 7 / _YEAR, "day": 1 / _YEAR}
 _ABSENT = ("", MISSING, "na", "#n/a", "nan")
-_AGE = re.compile(r"([0-9]{1,6}([.,][0-9]+)?)\s*(\+|y|yrs?|years?)?", re.IGNORECASE)
+_AGE = re.compile(r"(\d{1,6}([.,]\d+)?(e\+?0?[0-3])?)\s*(\+|y|yrs?|years?)?", re.IGNORECASE)
 
 Key = tuple[str, str | None]  # a subject, and a session if the row is about one
 Rows = dict[Key, dict[str, str]]
@@ -33,7 +33,7 @@ class Covariates:
         self._sessions: dict[str, Rows] = {}
 
     def of(self, subject: str, session: str | None) -> dict[str, str]:
-        """Return the cells that have a value, by lower-case column. A session's override the person's."""
+        """Return the cells that have a value, by `column_key`. A session's override the person's."""
         return self._shared.get((subject, None), {}) | self._of_session(subject, session)
 
     def age(self, subject: str, session: str | None) -> float | None:
@@ -50,7 +50,7 @@ class Covariates:
 
     def require(self, columns: Iterable[str], subjects: Iterable[str]) -> None:
         """Refuse a column that has no value for any of the subjects."""
-        lacking, found = {column.lower(): column for column in columns}, set()
+        lacking, found = {column_key(column): column for column in columns}, set()
         for subject in subjects if lacking else ():
             rows = [*self._by_subject.get(subject, ()), *self._own(subject).values()]
             found |= {column for row in rows for column in row}
@@ -95,7 +95,7 @@ class Covariates:
             return {}
         rows: Rows = {}
         for row in table:
-            cells = {column: cell for column, cell in row.items() if cell.lower() not in _ABSENT}
+            cells = {column_key(name): cell for name, cell in row.items() if cell.lower() not in _ABSENT}
             if scale != 1 and (age := _years(cells.get("age", ""))) is not None:
                 cells["age"] = f"{age * scale:.6f}"
             key = subject or _label(row["participant_id"]), _label(cells.get("session_id", "")) or None
@@ -104,6 +104,11 @@ class Covariates:
                     "%s: its rows for %s differ. Only what they agree on is used.", path, key[1] or key[0]
                 )
                 rows[key] = dict(rows[key].items() & cells.items())
+        for column, parse, example in ("acq_time", _date, "2020-03-02"), ("age", _years, "34.5"):
+            if bad := [row[column] for row in rows.values() if column in row and parse(row[column]) is None]:
+                log.warning(
+                    "%s: the %s %r is not used. Write it as in %s.", path, column, bad[0][:40], example
+                )
         return rows
 
     def _age_unit(self, table: Path) -> float:
@@ -115,6 +120,10 @@ class Covariates:
                     (years for unit, years in _YEARS_IN.items() if unit in str(age["Units"]).lower()), 1
                 )
         return 1
+
+
+def column_key(name: str) -> str:
+    return "_".join(name.lower().split())
 
 
 def _label(cell: str) -> str:

@@ -35,6 +35,12 @@ def test_times_come_from_dates_and_else_from_ages(tmp_path, table, years):
     assert covariates(tmp_path, sessions=table).times("01", ["a", "b"]) == pytest.approx(years, abs=0.002)
 
 
+def test_a_date_that_could_be_misread_is_named_and_not_used(tmp_path, caplog):
+    found = covariates(tmp_path, sessions="Session ID,Acq Time\na,02/03/2020\nb,2021-03-02\n")
+    assert found.times("01", ["a", "b"]) is None
+    assert "the acq_time '02/03/2020' is not used" in caplog.text
+
+
 def test_ages_in_months_become_years(tmp_path):
     (tmp_path / "sessions.json").write_text(json.dumps({"age": {"Units": "months"}}))
     assert covariates(tmp_path, sessions="session_id,age\na,120\nb,138\n").times("01", ["a", "b"]) == [0, 1.5]
