@@ -9,7 +9,6 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from bids_fil.app.outputs.source import LabelledScan
 from bids_fil.image.grid import Array
 from bids_fil.io.read import read_label_map
 from bids_fil.model.lookup_files import read_lookup
@@ -24,7 +23,7 @@ from bids_fil.training.template import refine_template
 from bids_fil.training.train import train_model
 from bids_fil.training.workspace import Workspace, checkpointed
 from tools.anatomy import Anatomy
-from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_TRAIN, DataFolder
+from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_TRAIN, DataFolder, LabelledScan
 from tools.head_maps import ROUNDS, start_template
 from tools.tissue_network import train_tissue_network
 

@@ -20,7 +20,7 @@ from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN, HAS_DATA, BrainClass, T, view
 from bids_fil.tissue.template import Template
 
-_AROUND_BRAIN = 2.0  # voxels; the skull slides against the brain, and so says nothing of it
+_AROUND_BRAIN = 3.0  # voxels of blur; the skull slides against the brain, and so says nothing of it
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_fil.app.outputs.records import Finished
-from bids_fil.app.outputs.source import LabelledScan
+from bids_fil.app.outputs.source import SourceScan
 from bids_fil.image.agreement import dice_by_region, reslice_labels
 from bids_fil.image.grid import Affine, Volume
 from bids_fil.io.read import read_label_map
@@ -27,11 +27,11 @@ def dice_after_alignment(
     if first.sidecar.recipe.inputs[0].path == second.sidecar.recipe.inputs[0].path:
         motion = np.eye(4)
     else:
-        motion = _motion(*(LabelledScan.of(one.sidecar, bids_dir) for one in (first, second)))
+        motion = _motion(*(SourceScan.of(one.sidecar, bids_dir) for one in (first, second)))
     resliced = reslice_labels(read_label_map(second.files.labels).volume, labels.grid, motion)
     return dice_by_region(labels.data, resliced, indices)
 
 
 @lru_cache(256)  # for a subject's further atlases and longitudinal labellings
-def _motion(first: LabelledScan, second: LabelledScan) -> Affine:
+def _motion(first: SourceScan, second: SourceScan) -> Affine:
     return align_rigid(first.read(), second.read())

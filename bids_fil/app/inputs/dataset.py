@@ -19,9 +19,16 @@ from bids.layout import Config, parse_file_entities
 from bids_validator import BIDSValidator
 
 from bids_fil.app.exits import ExitCode, RunError
+from bids_fil.app.inputs.filenames import (
+    images_in,
+    is_not_magnitude,
+    output_entities,
+    preference,
+    without_dots,
+)
 from bids_fil.app.inputs.filters import read_filters
 from bids_fil.app.inputs.lesions import is_lesion_mask, masks_for
-from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, RIGID_SPACES, Entities, entities_in
+from bids_fil.app.names import LABEL, RIGID_SPACES, Entities, entities_in
 from bids_fil.app.options import OTHER_CONTRASTS, SUFFIXES
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder, is_listed
@@ -31,7 +38,6 @@ from bids_fil.io.text import read_json, read_text
 log = logging.getLogger(__name__)
 
 RAW, DERIVATIVE, STUDY = "raw", "derivative", "study"
-_COLLECTION_ENTITIES = ("flip", "inv", "mt")  # BIDS allows none of them on a label map
 
 
 @dataclass(frozen=True)
@@ -104,9 +110,9 @@ class Dataset:
         ]
         found: dict[tuple[Entities, str], Anatomical] = {}
         for folder in folders if sessions else [top, *folders]:
-            for path in _images(folder):
+            for path in images_in(folder):
                 log.warning("%s: passed over, because it is not in an anat folder.", self._relative(path))
-            images = sorted(_images(folder / "anat"), key=_preference)
+            images = sorted(images_in(folder / "anat"), key=preference)
             masks = [path for path in images if is_lesion_mask(path.name)]
             for path in (path for path in images if path not in masks):
                 for scan in self._interpret(path):
@@ -142,9 +148,7 @@ class Dataset:
         # The validator knows the names of raw data alone.
         valid = self.kind == DERIVATIVE or self._validator.is_bids(f"/{relative}")
         # From the name alone: pybids takes the first match, which a folder's name could supply.
-        parsed: dict[str, Any] = parse_file_entities(
-            f"/anat/{_without_dots(path.name)}", config=self._configs
-        )
+        parsed: dict[str, Any] = parse_file_entities(f"/anat/{without_dots(path.name)}", config=self._configs)
         parsed |= {key: value for key, value in entities_in(path.name).items() if key in ("space", "cohort")}
         suffix = parsed.get("suffix", "")
         if suffix not in self._suffixes or parsed.get("extension") not in (".nii", ".nii.gz"):
@@ -165,10 +169,10 @@ class Dataset:
                 "task-, acq-, ce-, rec-, run-, echo-, part- and chunk- in this order, "
                 "with labels of letters and digits."
             )
-        if _is_not_magnitude(path, parsed.get("part")):
+        if is_not_magnitude(path, parsed.get("part")):
             log.info("%s: passed over, because it is not a magnitude image.", relative)
             return
-        entities = _entities(PurePosixPath(relative))
+        entities = output_entities(PurePosixPath(relative))
         parsed |= {"subject": dict(entities)["sub"], "session": dict(entities).get("ses")}
         contrasts = SUFFIXES[suffix]
         for frame, contrast in enumerate(contrasts):
@@ -234,54 +238,3 @@ class Dataset:
 
     def _relative(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()
-
-
-def _images(folder: Path) -> list[Path]:
-    """Broken links count: DataLad makes them for content that is not there yet."""
-    if not is_folder(folder):
-        return []
-    endings = (".nii", ".nii.gz", ".mgz", ".nrrd", ".mnc", ".img")
-    return [path for path in folder.iterdir() if path.name.lower().endswith(endings) and path.name[0] != "."]
-
-
-def _without_dots(name: str) -> str:
-    """A dot in a label would be taken for the start of the extension.
-
-    >>> _without_dots("sub-01_acq-0.8mm_T1w.nii.gz")
-    'sub-01_acq-0p8mm_T1w.nii.gz'
-    """
-    entities, separator, ending = name.rpartition("_")
-    return entities.replace(".", "p") + separator + ending
-
-
-def _preference(path: Path) -> tuple[int, bool, bool, str]:
-    suffix = path.name.rpartition("_")[2].partition(".")[0]
-    rank = list(SUFFIXES).index(suffix) if suffix in SUFFIXES else len(SUFFIXES)
-    return rank, "_desc-preproc_" not in path.name, path.suffix != ".gz", path.name
-
-
-def _is_not_magnitude(path: Path, part: str | None) -> bool:
-    if part == "real":  # alone, it is a phase-sensitive reconstruction and shows anatomy
-        imaginary = path.with_name(path.name.replace("part-real", "part-imag"))
-        return is_listed(imaginary)
-    return part in ("phase", "imag")
-
-
-def _entities(relative: PurePosixPath) -> Entities:
-    """Return the entities that outputs can carry. The folders decide on subject and session.
-
-    >>> _entities(PurePosixPath("sub-1/anat/sub-1_acq-fast_inv-2_MP2RAGE.nii"))
-    (('sub', '1'), ('acq', 'fast+inv2'))
-    """
-    found = {
-        key: value
-        for key, value in entities_in(_without_dots(relative.name)).items()
-        if key not in ("sub", "ses") and LABEL.fullmatch(value) and (key not in NUMBERED or value.isdecimal())
-    }
-    if further := [key + found[key] for key in _COLLECTION_ENTITIES if key in found]:
-        found["acq"] = "+".join(filter(None, [found.get("acq"), *further]))
-    if "space" in found and "cohort" in found:
-        found["space"] += f"+{found['cohort']}"
-    for folder in relative.parts[:-2]:
-        key, _, found[key] = folder.partition("-")
-    return tuple((key, found[key]) for key in ENTITIES if key in found)

@@ -8,7 +8,7 @@ from pathlib import Path
 from bids_fil.app.names import Files
 from bids_fil.app.outputs.records import Finished, LabelMapId, Sidecar, read_outcome
 from bids_fil.app.outputs.regions import count_voxels, counted_volumes, read_regions, regions_text
-from bids_fil.app.outputs.source import LabelledScan
+from bids_fil.app.outputs.source import SourceScan
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Volume
 from bids_fil.io.files import checksum, is_dangling, is_listed, write_atomic
@@ -83,6 +83,6 @@ def _changed_map(files: Files, sidecar: Sidecar | None) -> Scan | None:
 def _scan_or(stand_in: Scan, sidecar: Sidecar, bids_dir: Path) -> Volume:
     """A scan that has gone or changed is no reason to leave the figure as it was."""
     try:
-        return LabelledScan.of(sidecar, bids_dir).read()
+        return SourceScan.of(sidecar, bids_dir).read()
     except InputError:
         return stand_in.volume

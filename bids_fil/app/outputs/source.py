@@ -13,14 +13,14 @@ from bids_fil.io.repair import repair_intensities
 from bids_fil.io.source import Frame
 
 
-class LabelledScan(NamedTuple):
+class SourceScan(NamedTuple):
     path: Path
     frame: int | None
     sha256: str  # of the file, when it was labelled
     digest: str  # of its voxels
 
     @classmethod
-    def of(cls, sidecar: Sidecar, bids_dir: Path) -> LabelledScan:
+    def of(cls, sidecar: Sidecar, bids_dir: Path) -> SourceScan:
         source = sidecar.recipe.inputs[0]
         return cls(bids_dir / source.path, source.frame, source.sha256, sidecar.scan_digests[0])
 

@@ -1,0 +1,62 @@
+"""What the name of an image says."""
+
+from __future__ import annotations
+
+from pathlib import Path, PurePosixPath
+
+from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, Entities, entities_in
+from bids_fil.app.options import SUFFIXES
+from bids_fil.io.files import is_folder, is_listed
+
+_COLLECTION_ENTITIES = ("flip", "inv", "mt")  # BIDS allows none of them on a label map
+
+
+def images_in(folder: Path) -> list[Path]:
+    """Broken links count: DataLad makes them for content that is not there yet."""
+    if not is_folder(folder):
+        return []
+    endings = (".nii", ".nii.gz", ".mgz", ".nrrd", ".mnc", ".img")
+    return [path for path in folder.iterdir() if path.name.lower().endswith(endings) and path.name[0] != "."]
+
+
+def without_dots(name: str) -> str:
+    """A dot in a label would be taken for the start of the extension.
+
+    >>> without_dots("sub-01_acq-0.8mm_T1w.nii.gz")
+    'sub-01_acq-0p8mm_T1w.nii.gz'
+    """
+    entities, separator, ending = name.rpartition("_")
+    return entities.replace(".", "p") + separator + ending
+
+
+def preference(path: Path) -> tuple[int, bool, bool, str]:
+    suffix = path.name.rpartition("_")[2].partition(".")[0]
+    rank = list(SUFFIXES).index(suffix) if suffix in SUFFIXES else len(SUFFIXES)
+    return rank, "_desc-preproc_" not in path.name, path.suffix != ".gz", path.name
+
+
+def is_not_magnitude(path: Path, part: str | None) -> bool:
+    if part == "real":  # alone, it is a phase-sensitive reconstruction and shows anatomy
+        imaginary = path.with_name(path.name.replace("part-real", "part-imag"))
+        return is_listed(imaginary)
+    return part in ("phase", "imag")
+
+
+def output_entities(relative: PurePosixPath) -> Entities:
+    """Return the entities that outputs can carry. The folders decide on subject and session.
+
+    >>> output_entities(PurePosixPath("sub-1/anat/sub-1_acq-fast_inv-2_MP2RAGE.nii"))
+    (('sub', '1'), ('acq', 'fast+inv2'))
+    """
+    found = {
+        key: value
+        for key, value in entities_in(without_dots(relative.name)).items()
+        if key not in ("sub", "ses") and LABEL.fullmatch(value) and (key not in NUMBERED or value.isdecimal())
+    }
+    if further := [key + found[key] for key in _COLLECTION_ENTITIES if key in found]:
+        found["acq"] = "+".join(filter(None, [found.get("acq"), *further]))
+    if "space" in found and "cohort" in found:
+        found["space"] += f"+{found['cohort']}"
+    for folder in relative.parts[:-2]:
+        key, _, found[key] = folder.partition("-")
+    return tuple((key, found[key]) for key in ENTITIES if key in found)
