@@ -75,14 +75,14 @@ def read_set(sources: Sequence[ImageSource], lesion_mask: ImageSource | None = N
     return [replace(scan, lesion=lesion) if scan in under and lesion.any() else scan for scan in scans]
 
 
-def read_label_map(source: ImageSource, like: Scan | None = None) -> Scan:
+def read_label_map(source: ImageSource, like: Scan | None = None, *, cropped: bool = False) -> Scan:
     """Read a label map as int32, with 0 for NaN. With ``like``, it must lie on that scan's grid.
 
-    It may be cropped from that grid, as 3D Slicer exports it.
+    With ``cropped`` it may also lie on a part of that grid, as 3D Slicer exports it.
     """
     with open_image(source) as image, np.errstate(over="ignore", invalid="ignore"):
         grid, warnings = image.storage.grid, image.storage.warnings
-        box = (slice(None),) * 3 if like is None else _box_on(like.grid, grid)
+        box = _box_on(like.grid, grid) if like and cropped else (slice(None),) * 3
         if like is not None:
             warnings += _check_same_grid(grid, like.grid.crop(box), like.name, image.name)
             grid = like.grid
@@ -110,9 +110,9 @@ def read_label_map(source: ImageSource, like: Scan | None = None) -> Scan:
 
 
 def read_label_parts(sources: Sequence[ImageSource], like: Scan) -> Scan:
-    """Read a label map that comes in one file or more, such as one for each hemisphere."""
-    whole = read_label_map(sources[0], like)
-    for part in (read_label_map(source, like) for source in sources[1:]):
+    """Read a user's label map, which may be cropped, and come in a file for each hemisphere."""
+    whole = read_label_map(sources[0], like, cropped=True)
+    for part in (read_label_map(source, like, cropped=True) for source in sources[1:]):
         first, second, name = whole.volume.data, part.volume.data, f"{whole.name} and {part.name}"
         if clashes := np.count_nonzero((first != second) & (first != 0) & (second != 0)):
             raise InputError(f"{name}: give {clashes} voxels two labels. Clear those in one of the maps.")

@@ -25,7 +25,7 @@ def masked(box):
 )
 def test_a_cropped_map_in_any_voxel_order_is_put_back_in_its_place(box, order, signs):
     exported = LABELS.slicer[box].as_reoriented(np.column_stack([order, signs]))
-    found = read_label_map(exported, like=SCAN)
+    found = read_label_parts([exported], SCAN)
     assert np.array_equal(found.volume.data, read_label_map(masked(box)).volume.data)
     assert not found.warnings
 
@@ -34,7 +34,7 @@ def test_a_cropped_map_in_any_voxel_order_is_put_back_in_its_place(box, order, s
 def test_a_crop_off_the_lattice_or_beyond_the_scan_is_refused(shift):
     crop = LABELS.slicer[1:5]
     with pytest.raises(InputError, match="not on the grid"):
-        read_label_map(nib.Nifti1Image(crop.dataobj, crop.affine @ pose(shift=(shift, 0, 0))), like=SCAN)
+        read_label_parts([nib.Nifti1Image(crop.dataobj, crop.affine @ pose(shift=(shift, 0, 0)))], SCAN)
 
 
 def test_hemispheres_are_joined_unless_they_contradict_each_other():

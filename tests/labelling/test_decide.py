@@ -87,6 +87,6 @@ def test_the_numbers_of_the_labels_do_not_matter(seed, numbers):
 def test_given_volumes_take_the_place_of_the_expected_ones():
     probabilities = nested(expit(8 - RADIUS))
     wanted = 0.9 * expit(8 - RADIUS).sum()
-    assert decide(WORKING, probabilities, np.array([0, wanted])).label_ids.sum() == pytest.approx(
+    assert decide(WORKING, probabilities, np.array([0, wanted, 0, 0, 0])).label_ids.sum() == pytest.approx(
         wanted, rel=0.02
     )

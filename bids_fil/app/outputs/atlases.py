@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_fil.app.outputs.folder import json_text, write_if_absent
-from bids_fil.app.outputs.records import ModelId
+from bids_fil.app.outputs.records import REGIONS, TISSUE_CLASSES, ModelId
 from bids_fil.app.outputs.viewers import viewer_files
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, write_atomic
@@ -24,7 +24,6 @@ from bids_fil.model.lookup_files import lookup_text, read_lookup
 from bids_fil.model.model import Model
 
 _TISSUE_NAMES = {"GM": "Gray Matter", "WM": "White Matter", "CSF": "Cerebrospinal Fluid"}
-_EACH_SCAN = {"SpatialReference": "orig"}  # each label map's own sidecar names its scan
 _COLUMNS = {
     "group": "The group over which Dice is averaged",
     "mirror": "The index of the same region on the other side",
@@ -108,11 +107,8 @@ def describe_regions(root: Path, card: ModelCard) -> None:
     """Write the sidecars of the lookup tables, and the atlas's table as viewers read it."""
     header = lookup_text(card.lookup).partition("\n")[0].split("\t")
     columns = {name: {"Description": text} for name, text in _COLUMNS.items() if name in header}
-    about = {"Description": f"The regions of the atlas {card.name}", **_EACH_SCAN, **columns}
-    write_if_absent(root / f"atlas-{card.name}_dseg.json", json_text(about))
-    write_if_absent(
-        root / "seg-tissue_dseg.json", json_text({"Description": "The tissue classes", **_EACH_SCAN})
-    )
+    write_if_absent(root / f"atlas-{card.name}_dseg.json", json_text(REGIONS | columns))
+    write_if_absent(root / "seg-tissue_dseg.json", json_text(TISSUE_CLASSES))
     for ending, text in viewer_files(card.lookup).items():
         write_if_absent(root / "viewers" / f"atlas-{card.name}_{ending}", text)
 

@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 # Raised when a release changes the outputs in a way that an older one would misread.
 FORMAT_VERSION = 1
+# A label map inherits from the sidecar of its lookup table, and BIDS wants the two to say the same.
+REGIONS = {"Description": "Brain regions", "SpatialReference": "orig"}
+TISSUE_CLASSES = {"Description": "The main tissue of each voxel", "SpatialReference": "orig"}
 
 
 class Record(BaseModel):
@@ -105,8 +108,8 @@ class Sidecar(Outcome):
     doubtful_regions: tuple[int, ...] = ()
     label_map: LabelMapId | None = None  # None before release 0.4.0
     edited: bool = False
-    description: str = "Brain regions, numbered as in the atlas's lookup table, and their volumes"
-    spatial_reference: str | None = None
+    description: str = REGIONS["Description"]
+    spatial_reference: str = REGIONS["SpatialReference"]
     resolution: str | None = None  # what the res- entity stands for
     template_space: str | None = None  # the scan was resized to this template, and so were its volumes
     # BIDS has the table of volumes share this sidecar, which must describe its columns.
@@ -129,8 +132,10 @@ class Sidecar(Outcome):
 
     def to_json(self) -> str:
         """BIDS allows no null for its own keys."""
-        absent = {key for key in ("spatial_reference", "resolution") if getattr(self, key) is None}
-        return self.model_dump_json(by_alias=True, indent=2, exclude=absent) + "\n"
+        return (
+            self.model_dump_json(by_alias=True, indent=2, exclude=None if self.resolution else {"resolution"})
+            + "\n"
+        )
 
 
 class Failure(Outcome):

@@ -16,7 +16,7 @@ from bids_fil.app.inputs.discovery import Job
 from bids_fil.app.names import Files
 from bids_fil.app.options import CONTRASTS, EXTRAS, Extra
 from bids_fil.app.outputs.folder import json_text
-from bids_fil.app.outputs.records import Failure, LabelMapId, Recipe, Sidecar
+from bids_fil.app.outputs.records import TISSUE_CLASSES, Failure, LabelMapId, Recipe, Sidecar
 from bids_fil.app.outputs.regions import counted_volumes, regions_text
 from bids_fil.app.outputs.transforms import displacement_image
 from bids_fil.image.grid import Array, Volume
@@ -94,7 +94,6 @@ def describe(
         entities=dict(job.name.entities),
         contrasts=job.name.contrasts,
         longitudinal=job.longitudinal,
-        spatial_reference=job.sources[0],
         resolution=f"{voxel} mm" if "res" in dict(job.name.entities) else None,
         template_space=space,
         sources=job.sources,
@@ -126,7 +125,9 @@ def write(
         files.volumes: partial(_regions_text, labelling),
         files.preparation: lambda: labelling.preparation,
         _json_beside(files.mask): partial(_about, sidecar, "Brain tissue and ventricles", Type="Brain"),
-        _json_beside(files.tissue_map): partial(_about, sidecar, "The main tissue of each voxel"),
+        _json_beside(files.tissue_map): partial(
+            _about, sidecar, TISSUE_CLASSES["Description"], **TISSUE_CLASSES
+        ),
     }
     for tissue, fraction in zip(TISSUES, labelling.tissue, strict=True):
         images[files.tissue(tissue)] = partial(_probability_image, scan, fraction)

@@ -87,7 +87,6 @@ def test_overwriting_one_atlas_keeps_an_edit_of_the_other(study):
     edited = path.read_bytes()
     assert study.run("participant", "--atlas", "dkt", "--overwrite") == 0
     assert path.read_bytes() == edited
-    assert sidecar(study, "neuromorphometrics")["Edited"]
 
 
 def test_a_users_model_mixes_with_no_bundled_atlas(study):

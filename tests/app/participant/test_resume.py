@@ -63,7 +63,7 @@ def test_changed_scan_is_noticed_whatever_its_time(study):
     assert ((nib.load(out / labels("01")).get_fdata() > 0) == (fake_head(40).get_fdata() > 99)).all()
 
 
-@pytest.mark.parametrize(("lost", "expected"), [("sub-02/anat/*GM*", ["02"]), ("sub-02.html", [])])
+@pytest.mark.parametrize(("lost", "expected"), [("sub-02/anat/*GM*.nii.gz", ["02"]), ("sub-02.html", [])])
 def test_lost_file_comes_back(undisturbed, study, lost, expected):
     (path,) = study[1].glob(lost)
     path.unlink()
@@ -176,7 +176,7 @@ def test_full_disk_at_each_file_is_survived(undisturbed, tmp_path, monkeypatch, 
     assert contents(out / "sub-01/anat") == contents(undisturbed[1] / "sub-01/anat")
 
 
-@pytest.mark.parametrize(("fatal_write", "finished"), [(2, []), (24, ["01"])])
+@pytest.mark.parametrize(("fatal_write", "finished"), [(2, []), (34, ["01"])])
 def test_run_resumes_after_sigkill(undisturbed, tmp_path, fatal_write, finished):
     raw, out, expected = undisturbed[0], tmp_path / "out", contents(undisturbed[1])
     assert finish(start(raw, out, FAKE_KILL_AT_WRITE=str(fatal_write)))[0] == -signal.SIGKILL

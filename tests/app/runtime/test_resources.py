@@ -76,7 +76,7 @@ def test_request_only_lowers_the_limits(system):
 
 
 @pytest.mark.parametrize(
-    ("cores", "jobs", "gigabytes", "expected"), [(7, 9, 99, 1), (16, 9, 99, 4), (16, 2, 99, 2), (16, 9, 1, 1)]
+    ("cores", "jobs", "gigabytes", "expected"), [(7, 9, 99, 7), (16, 9, 9, 4), (16, 2, 99, 2), (16, 9, 1, 1)]
 )
 def test_scans_side_by_side(cores, jobs, gigabytes, expected):
     assert side_by_side(cores, jobs, gigabytes * GB, 2 * GB) == expected

@@ -71,8 +71,13 @@ def test_scans_are_paired_with_their_maps_and_the_others_join_unlabelled(study, 
     assert study.score("--train", "mine") == 0
     (call,) = trainer.trainings
     assert [(one.person, one.scans, one.labels, one.preparation) for one in call.examples] == [
-        ("sub-1", (study.bids / anat("sub-1_T1w"),), study.reference / anat("sub-1_dseg"), None),
-        ("sub-2", (study.bids / anat("sub-2_ses-a_T1w"),), study.reference / anat("sub-2_ses-a_dseg"), None),
+        ("sub-1", (study.bids / anat("sub-1_T1w"),), (study.reference / anat("sub-1_dseg"),), None),
+        (
+            "sub-2",
+            (study.bids / anat("sub-2_ses-a_T1w"),),
+            (study.reference / anat("sub-2_ses-a_dseg"),),
+            None,
+        ),
         ("sub-2", (study.bids / anat("sub-2_ses-b_T1w"),), None, None),
     ]
     # The licence of the labels; the model adds those of its other parts.
