@@ -17,7 +17,6 @@ from bids_fil.labelling.prepare import prepare
 from bids_fil.labelling.quality import field_of_view
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
 from bids_fil.labelling.result import Labelling
-from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.model.model import Model
 from bids_fil.progress import Progress, part_of, silent
 
@@ -78,7 +77,7 @@ def decide_and_measure(
 def _decide(fitted: FittedScans, inference: Inference, model: Model) -> Decision:
     if inference.for_map is None:
         return decide(fitted.scans[0].grid, inference.on_scan)
-    volumes = expected_volumes(inference.on_scan, field_of_view(fitted), len(model.label_model.mirror))
+    volumes = inference.volumes(field_of_view(fitted), len(model.label_model.mirror))
     return decide(fitted.scans[0].grid, inference.for_map, volumes)
 
 

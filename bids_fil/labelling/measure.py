@@ -26,7 +26,6 @@ from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.result import TISSUES, Labelling
 from bids_fil.labelling.score import predict_dice
 from bids_fil.labelling.tissue_maps import likeliest_tissue, template_tissue_map, tissue_maps
-from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.labelling.warnings import find_warnings
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.model import Model
@@ -91,7 +90,7 @@ def _of_regions(
     """Return the fields of a `Labelling` that depend on the protocol."""
     lookup, indices = model.lookup, np.array([0, *model.lookup.indices])
     cut = cut_labels(inference.in_template, inference.warp, visible)
-    volumes = expected_volumes(inference.on_scan, visible, len(indices))
+    volumes = inference.volumes(visible, len(indices))
     deviations = region_deviations(fitted, model.label_model, inference, volumes, cut)
     doubtful = [lookup.regions[n] for n in np.argsort(-deviations[1:]) if deviations[n + 1] > 1]
     return {
@@ -112,7 +111,7 @@ def _lesion_volumes(fitted: FittedScans, inference: Inference, lookup: LookupTab
     if all(scan.lesion is None for scan in fitted.scans):
         return {}
     mask = fitted.observation.to_volume(fitted.observation.masked.astype(np.float32))
-    volumes = expected_volumes(inference.on_scan, mask, len(lookup.regions) + 1)
+    volumes = inference.volumes(mask, len(lookup.regions) + 1)
     return dict(zip(lookup.indices, volumes[1:].tolist(), strict=True))
 
 

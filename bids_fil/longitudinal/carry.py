@@ -9,10 +9,12 @@ import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.probabilities import CERTAIN, LabelProbabilities
-from bids_fil.image.resample import grid_points, sample
+from bids_fil.image.resample import grid_points, resample, sample
 from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.to_template import warp_tissue
+from bids_fil.labelling.volumes import expected_volumes
+from bids_fil.longitudinal.subject import compartment_numbers
 from bids_fil.model.model import Model
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.context import OUTPUTS
@@ -30,6 +32,7 @@ def carried(
     model, first = next(iter(inferences.items()))
     whole = first.warp.followed_by(warp)
     tissue, out = warp_tissue(own.brain_view, whole, model.label_model.grid), {}
+    jacobian = Volume(np.nan_to_num(resample(warp.jacobian(), mean.grid).data, nan=1), mean.grid)
     for model, inference in inferences.items():
         labels, probability = inference.on_scan.sample(points)
         on_scan = LabelProbabilities.at(grid, voxels, labels, probability)
@@ -37,8 +40,31 @@ def carried(
         theirs, ours = sample(mean, points[rows]), own.fractions.data.reshape(-1, OUTPUTS)[voxels[rows]]
         labels[rows], probability[rows] = with_own_tissue(labels[rows], probability[rows], theirs, ours)
         for_map = LabelProbabilities.at(grid, voxels, labels, probability)
-        out[model] = replace(inference, on_scan=on_scan, for_map=for_map, warp=whole, tissue=tissue)
+        scales = undiluted(inference.on_scan, jacobian, compartment_numbers(model.lookup))
+        out[model] = replace(
+            inference, on_scan=on_scan, for_map=for_map, scales=scales, warp=whole, tissue=tissue
+        )
     return out
+
+
+def undiluted(probabilities: LabelProbabilities, jacobian: Volume, compartments: Array) -> Array:
+    """Return a factor for each label id, with which its volume changes at its compartment's own rate.
+
+    A label's probability reaches into its neighbours, and its integral would take on some of their rate.
+    """
+    ones, count = Volume(np.ones_like(jacobian.data), jacobian.grid), len(compartments)
+    likeliest = probabilities.labels[..., 0].ravel()
+
+    def mean_jacobian(after: Array, before: Array) -> Array:
+        return (np.bincount(compartments, after) + 1) / (np.bincount(compartments, before) + 1)
+
+    own = mean_jacobian(
+        np.bincount(likeliest, jacobian.data.ravel(), count), np.bincount(likeliest, None, count)
+    )
+    diluted = mean_jacobian(
+        *(expected_volumes(probabilities, weights, count) for weights in (jacobian, ones))
+    )
+    return (own / diluted)[compartments]
 
 
 def with_own_tissue(labels: Array, probability: Array, mean: Floats, own: Array) -> tuple[Array, Array]:

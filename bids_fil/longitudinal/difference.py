@@ -9,11 +9,11 @@ from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.smooth import smooth
 from bids_fil.register.membrane import Mismatch
 
-_STIFFNESS = 350.0  # of the membrane, against differences in units of their noise
+_STIFFNESS = 300.0  # of the membrane, against differences in units of their noise
 _OUTLIER = 3.0  # times the noise; a larger difference, such as a new lesion, counts less
 _LEAST_NOISE = 0.003  # of the brain's intensity
 _EDGE = 3.0  # times the median squared slope
-_LEVERAGE = 1.3  # the power of the local detail that the weights are divided by
+_LEVERAGE = 3  # the power of the local detail that the weights are divided by
 # In mm. Motion and flow brighten patches of about a centimetre, which would pass for a change of thickness.
 _BIAS_SCALE = 3.0
 _DETAIL_SCALE = 7.0
@@ -38,8 +38,8 @@ class Comparison:
         # Contrast and bias are told from even tissue. At an edge they look like a shift of it.
         self._even = 1 / (1 + (slope / (_EDGE * _median(slope) + _TINY)) ** 2)
         # Where edges are dense and strong, as in the cortex, they would bend the membrane with their noise.
-        detail = self._local_ratio(slope, np.ones_like(slope), _DETAIL_SCALE)
-        self._leverage = ((_median(detail) + _TINY) / (detail + _TINY)).clip(0.2, 5) ** _LEVERAGE
+        detail = self._local_ratio(np.sqrt(slope), np.ones_like(slope), _DETAIL_SCALE)
+        self._leverage = ((_median(detail) + _TINY) / (detail + _TINY)).clip(0.5, 2) ** _LEVERAGE
 
     def mismatch(self, image: Floats) -> Mismatch:
         values, excess = self._values, image.ravel()[self._voxels] - self._values

@@ -21,7 +21,6 @@ from bids_fil.tissue.observation import tempering_of
 from bids_fil.tissue.template import Template
 
 _MARGIN = 12  # mm around the brain: as far as the patches and the corrector see
-_INTERPOLATION = 6**-0.5  # voxels by which linear interpolation blurs, on average
 _HANDOVER = 4.0  # template voxels of 2 mm, over which one session's warp gives way to another's
 _CHUNK = 1 << 18
 
@@ -55,22 +54,31 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
         (transform_points(np.linalg.inv(affine), places / trust) - nodes).astype(np.float32)
     )
     field = Volume(displacement.reshape(*template.coarse.grid.shape, -1), template.coarse.grid)
+    total *= (has_data / (_sums(total) + np.float32(1e-6)))[:, None]
     return RegisteredTissue(
-        Volume(_sharpened(total, has_data, grid.shape), grid),
+        Volume(to_bytes(total).reshape(*grid.shape, -1), grid),
         Warp(field, np.eye(4), affine).unfolded(),
         np.flatnonzero(masked & ~has_data),
     )
 
 
+def compartment_numbers(lookup: LookupTable) -> Array:
+    """Return a number for each label id: 0 for the background, and one for each region but the gyri.
+
+    A hemisphere's cortex is one: gyri have no border of tissue between them, and a rate for each doubles
+    their error between rescans.
+    """
+    parts = [(side_in(r.name),) if (r.group or "").lower() == "cortical" else r.index for r in lookup.regions]
+    numbers = {part: number for number, part in enumerate(dict.fromkeys(parts), 1)}
+    return np.array([0, *(numbers[part] for part in parts)])
+
+
 def compartments_of(mean: RegisteredTissue, inference: Inference, lookup: LookupTable) -> Volume:
     """Number the parts of the brain that may each change at a rate of their own.
 
-    They are the regions, and the tissues that the protocol leaves unlabelled. A hemisphere's cortex is one:
-    gyri have no border of tissue between them, and a rate for each doubles their error between rescans.
+    They are those of `compartment_numbers`, and the tissues that the protocol leaves unlabelled.
     """
-    parts = [(side_in(r.name),) if (r.group or "").lower() == "cortical" else r.index for r in lookup.regions]
-    numbers = {part: number for number, part in enumerate(dict.fromkeys(parts), BRAIN_CLASSES + 1)}
-    of_label = np.array([0, *(numbers[part] for part in parts)], np.uint16)
+    of_label = (compartment_numbers(lookup) + BRAIN_CLASSES).astype(np.uint16)
     label_ids, tissue = inference.on_scan.labels[..., 0], mean.brain_view.data[..., :BRAIN_CLASSES]
     classes = tissue.argmax(axis=-1).astype(np.uint16)
     unlabelled = (classes + 1) * ((classes != BrainClass.OUTSIDE) & mean.fractions.data.any(axis=-1))
@@ -79,14 +87,3 @@ def compartments_of(mean: RegisteredTissue, inference: Inference, lookup: Lookup
 
 def _sums(fractions: Floats) -> Floats:
     return fractions @ np.ones(fractions.shape[-1], np.float32)
-
-
-def _sharpened(total: Floats, has_data: Array, shape: tuple[int, ...]) -> Array:
-    """Return uint8 fractions without the blur of interpolation: the models learned from sharp ones."""
-    total /= _sums(total)[:, None] + np.float32(1e-6)
-    sharp = blur(total.reshape(*shape, -1), _INTERPOLATION).reshape(total.shape)
-    sharp -= total
-    np.subtract(total, sharp, out=sharp)
-    np.maximum(sharp, 0, out=sharp)
-    sharp *= (has_data / (_sums(sharp) + np.float32(1e-6)))[:, None]
-    return to_bytes(sharp).reshape(*shape, -1)

@@ -27,7 +27,7 @@ from bids_fil.image.grid import Array, Floats, Volume
 _OVERRELAXATION = 1.8
 _NEIGHBOURS = 6
 _BORDER = 1 / 12  # the most for which the energy cannot become negative
-_SMALL = 50.0  # mm3 that are added to each compartment at a rate of zero, so that a speck cannot run away
+_SMALL = 20.0  # mm3 that are added to each compartment at a rate of zero, so that a speck cannot run away
 
 
 class Mismatch(NamedTuple):

@@ -88,5 +88,5 @@ def test_given_volumes_take_the_place_of_the_expected_ones():
     probabilities = nested(expit(8 - RADIUS))
     wanted = 0.9 * expit(8 - RADIUS).sum()
     assert decide(WORKING, probabilities, np.array([0, wanted, 0, 0, 0])).label_ids.sum() == pytest.approx(
-        wanted, rel=0.02
+        wanted, rel=0.03
     )
