@@ -13,7 +13,7 @@ _STIFFNESS = 300.0  # of the membrane, against differences in units of their noi
 _OUTLIER = 3.0  # times the noise; a larger difference, such as a new lesion, counts less
 _LEAST_NOISE = 0.003  # of the brain's intensity
 _EDGE = 3.0  # times the median squared slope
-_LEVERAGE = 3  # the power of the local detail that the weights are divided by
+_LEVERAGE = 5  # the power of the local detail that the weights are divided by
 # In mm. Motion and flow brighten patches of about a centimetre, which would pass for a change of thickness.
 _BIAS_SCALE = 3.0
 _DETAIL_SCALE = 7.0
