@@ -89,15 +89,5 @@ def swapped(results: Results) -> None:
     row("The largest move of a volume when the sessions are swapped", percent(np.abs(moves).max()))
 
 
-def thick_slices(results: Results) -> None:
-    row("Second session against the first", *STRUCTURES, "mean difference of the regions")
-    for subject in "04", "05":
-        pair = results.of_series(
-            f"sub-{subject}_long", lambda s=subject: [DATA.head(s, "T1w", n) for n in (1, 2)]
-        )
-        by_region = np.abs(log_ratio(*(result.volumes() for result in pair)))
-        row(f"sub-{subject}", *map(percent, log_ratio(*map(totals, pair))), percent(by_region.mean()))
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, rescans, atrophy, slight_atrophy, gyri, swapped, thick_slices)
+    run_parts(__doc__, rescans, atrophy, slight_atrophy, gyri, swapped)

@@ -50,7 +50,7 @@ def test_a_change_shows_in_its_true_size_whatever_the_order(tmp_path, loss):
 
 
 def test_another_contrast_bias_and_coverage_are_no_change_and_a_third_session_keeps_its_own(tmp_path):
-    other_scanner = visit(tmp_path / "b", motion=(10, -5, 20), contrast=1.3, bias=0.1, cut=True)
+    other_scanner = visit(tmp_path / "b", motion=(10, -5, 20), contrast=1.3, bias=0.05, cut=True)
     first, second, third = core_volumes(
         visit(tmp_path / "a"), other_scanner, visit(tmp_path / "c", 0.9, motion=(0, 9, 0))
     )

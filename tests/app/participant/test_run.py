@@ -146,7 +146,7 @@ def test_sidecar_holds_warnings_and_marks_a_training_scan(tmp_path, capsys):
     raw, out = write_dataset(tmp_path / "raw", t1w("01"), t1w("02")), tmp_path / "out"
     model = fake_model(training_digests=frozenset([read_scan(raw / t1w("02")).digest]))
     assert run(raw, out, "-q", label_scans=doubtful, load_atlas=lambda name: model) == 0
-    sidecars = [json.loads(path.read_text()) for path in sorted(out.rglob("*atlas*_dseg.json"))]
+    sidecars = [json.loads(path.read_text()) for path in sorted(out.rglob("sub-*_atlas-*_dseg.json"))]
     assert [sidecar["InTrainingSet"] for sidecar in sidecars] == [False, True]
     assert sidecars[0]["Warnings"] == ["<b>little</b> contrast"]
     assert set(sidecars[0]["Quality"].values()) == {None}
