@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -14,7 +14,8 @@ from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.tissue.classes import HAS_DATA, BrainClass, T
 from bids_fil.tissue.template import Template
 
-SAME_PERSON = 0.35  # the least likeness; two people have about 0.1, and two poor scans of one person 0.6
+# The least likeness of one person's scans, at two thicknesses of their slices in mm. Strangers have about 0.1.
+_THICKNESSES, _LEAST_LIKENESS = (2.0, 5.0), (0.7, 0.35)
 _DETAIL = 1.5  # voxels; what thick slices and errors of registration leave
 _TREND = 3.0  # template voxels of 2 mm; a contrast or atrophy shifts whole areas
 _FEWEST_POINTS = 3000
@@ -37,11 +38,13 @@ def likeness(first: Floats, second: Floats) -> float:
     return float(np.corrcoef(first[both], second[both])[0, 1]) if both.sum() >= _FEWEST_POINTS else np.nan
 
 
-def strangers(count: int, pattern: Callable[[int], Floats]) -> list[int]:
+def strangers(thicknesses: Sequence[float], pattern: Callable[[int], Floats]) -> list[int]:
     """Return the scans outside the largest set that shows one person; all, if no set is the largest."""
+    count = len(thicknesses)
     alike = np.zeros((count, count), bool)
     for a, b in itertools.combinations(range(count), 2):
-        alike[a, b] = likeness(pattern(a), pattern(b)) > SAME_PERSON
+        least = np.interp(max(thicknesses[a], thicknesses[b]), _THICKNESSES, _LEAST_LIKENESS)
+        alike[a, b] = likeness(pattern(a), pattern(b)) > least
     people = connected_components(alike, directed=False)[1]
     sizes = np.bincount(people, minlength=1)
     owner = sizes.argmax() if np.count_nonzero(sizes == sizes.max()) == 1 else -1

@@ -100,7 +100,8 @@ def label_series(
 
 def _not_of_the_person(visits: dict[int, Visit]) -> list[Refused]:
     numbers = list(visits)
-    refused = [numbers[n] for n in strangers(len(numbers), lambda n: visits[numbers[n]].pattern)]
+    thicknesses = [visit.thickness for visit in visits.values()]
+    refused = [numbers[n] for n in strangers(thicknesses, lambda n: visits[numbers[n]].pattern)]
 
     def error(number: int) -> InputError:
         others = [n for n in numbers if n not in refused] or [n for n in numbers if n != number]

@@ -48,6 +48,11 @@ class Visit:
         return cls(fitted.scans[0].name, observation.grid, pose, observation.blurs[0], extent, shelf)
 
     @property
+    def thickness(self) -> float:
+        """Of its slices, in working voxels of about 1 mm."""
+        return float(np.sqrt(1 + 4 * self.blur.max() ** 2))
+
+    @property
     def preparation(self) -> bytes:
         return self.shelf["preparation"].tobytes()
 
