@@ -14,7 +14,7 @@ from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.tissue.classes import HAS_DATA, BrainClass, T
 from bids_fil.tissue.template import Template
 
-# The least likeness of one person's scans, at two thicknesses of their slices in mm. Strangers have about 0.1.
+# The least likeness of one person's scans, at two thicknesses of slice in mm. Strangers have about 0.1.
 _THICKNESSES, _LEAST_LIKENESS = (2.0, 5.0), (0.7, 0.35)
 _DETAIL = 1.5  # voxels; what thick slices and errors of registration leave
 _TREND = 3.0  # template voxels of 2 mm; a contrast or atrophy shifts whole areas
