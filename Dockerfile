@@ -1,14 +1,7 @@
 # Any Debian image with Python 3.11 or later will do.
 ARG BASE_IMAGE=python:3.11-slim-bookworm
 
-FROM ${BASE_IMAGE} AS base
-# numba runs its threads on OpenMP where it finds it. Debian keeps no old versions to pin.
-# hadolint ignore=DL3008
-RUN apt-get update -qq \
-    && apt-get install -qq --no-install-recommends libgomp1 \
-    && rm -rf /var/lib/apt/lists/*
-
-FROM base AS build
+FROM ${BASE_IMAGE} AS build
 WORKDIR /src
 COPY container/install.sh requirements.txt ./
 RUN sh install.sh dependencies
@@ -16,7 +9,7 @@ COPY pyproject.toml README.md LICENSE NOTICE ./
 COPY bids_fil bids_fil
 RUN sh install.sh app
 
-FROM base
+FROM ${BASE_IMAGE}
 COPY --from=build /opt/bids-fil /opt/bids-fil
 ENV PATH=/opt/bids-fil/bin:$PATH \
     BIDS_FIL_PREBUILT_KERNELS=/opt/bids-fil/kernels

@@ -23,8 +23,6 @@ offline() {
     unshare --map-root-user --net env -u PYTHONPATH "$@"
 }
 
-# numba's own threads, which it falls back to where there is no OpenMP. Everything else tests OpenMP.
-export NUMBA_THREADING_LAYER=workqueue
 offline env/bin/bids-fil-simulate raw --subjects 1 "${coarse[@]}"
 offline env/bin/bids-fil raw labels participant
 expect_labelled labels

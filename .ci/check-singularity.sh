@@ -1,60 +1,42 @@
 #!/usr/bin/env bash
-# Runs the sections of Singularity.def with podman, in the order and the way that Apptainer does.
-# This tests what the sections say, not Apptainer's own reading of the file.
+# Builds Singularity.def by the README's command, on a local base, and labels a head in the image.
+# Start it as root, with Apptainer on the PATH. USER is an ordinary one, with a range in /etc/subuid.
+user=${1:?usage: $0 USER}
 source "$(dirname "$0")/podman.sh"
-image=localhost/bids-fil:sections
 
-section() {
-    awk -v name="%$1" '/^%/ { inside = $1 == name; next } inside && NF' "$repo/Singularity.def"
+apptainer() {
+    runuser --user "$user" -- env PATH="$PATH" "${exported[@]}" apptainer "$@" 2>&1 | tee log
 }
-
-mkdir sections
-for name in post environment runscript test; do
-    section "$name" >"sections/$name"
-    expect_files "sections/$name"
-done
+exported=()
 
 make_base
-{
-    echo "FROM $base"
-    section files | sed 's/^ */COPY /'
-    echo "RUN /bin/sh -e /sections/post"
-} >Containerfile
-: >nothing-ignored # Apptainer knows no .dockerignore
-podman build --pull=never --layers=false "${limits[@]}" "${online[@]}" \
-    --volume "$PWD/sections:/sections:ro" --file Containerfile --ignorefile nothing-ignored --tag "$image" "$repo"
-trap 'podman rmi "$image" >/dev/null; rm -rf "$scratch"' EXIT
+mkdir base source data
+container=$(podman create "$base" true)
+podman export "$container" | tar --extract --directory base --exclude 'dev/*'
+podman rm "$container" >/dev/null
+sed 's|/run/ca-bundle.crt|/etc/ca-bundle.crt|' pip.conf >base/etc/pip.conf
+cp "${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}" base/etc/ca-bundle.crt
+git -C "$repo" ls-files -z | tar --create --directory "$repo" --null --files-from - | tar --extract --directory source
+sed -i "s|^Bootstrap: .*|Bootstrap: localimage|; s|^From: .*|From: $scratch/base|" source/Singularity.def
+make_leak
+chown -R "$user" .
 
-# singularity_exec [PODMAN_OPTION...] -- COMMAND...
-singularity_exec() {
-    local options=()
-    while [[ $1 != -- ]]; do
-        options+=("$1")
-        shift
-    done
-    # shellcheck disable=SC2016
-    confined --volume "$PWD/sections:/sections:ro" --volume "$PWD/data:/data" "${options[@]}" \
-        "$image" /bin/sh -c '. /sections/environment && exec "$@"' sh "${@:2}" 2>&1 | tee log
-}
+(cd source && apptainer build --fakeroot ../bids-fil.sif Singularity.def)
 
-mkdir -m 777 data
-echo "%test:"
-singularity_exec -- /bin/sh /sections/test
-
-echo "exec with no home folder and a /tmp of 16 MB, as under --containall:"
-singularity_exec -- bids-fil-simulate /data/raw --subjects 1 "${coarse[@]}"
-singularity_exec --tmpfs /tmp:size=16m,mode=1777 -- bids-fil /data/raw /data/labels participant
+echo "exec with no home folder and a small /tmp:"
+contained=(exec --containall --bind "$PWD/data:/data" bids-fil.sif)
+apptainer "${contained[@]}" bids-fil-simulate /data/raw --subjects 1 "${coarse[@]}"
+apptainer "${contained[@]}" bids-fil /data/raw /data/labels participant
 expect_labelled data/labels
 expect_no_line log "Compiling kernels"
 
-echo "%runscript and python, with the user's own packages in PYTHONPATH and in the home folder:"
-make_leak
-packages=$(singularity_exec --env HOME=/data/home -- python -c 'import site; print(site.getusersitepackages())')
-mkdir -p ".$packages"
-cp leak/numpy.py ".$packages"
-chmod -R a+rwX data/home
-exposed=(--env HOME=/data/home --volume "$PWD/leak:/leak:ro" --env PYTHONPATH=/leak)
-singularity_exec "${exposed[@]}" -- /bin/sh /sections/runscript /data/raw /data/labels group
+echo "run and python, with the user's own packages in PYTHONPATH and in the home folder:"
+exposed=(--bind "$PWD" --home "$PWD/data" bids-fil.sif)
+packages=$(apptainer --silent exec "${exposed[@]}" python -c 'import site; print(site.getusersitepackages())')
+mkdir -p "$packages"
+cp leak/numpy.py "$packages"
+exported=(PYTHONPATH="$PWD/leak")
+apptainer run "${exposed[@]}" "$PWD/data/raw" "$PWD/data/labels" group
 expect_files data/labels/group.html
-singularity_exec "${exposed[@]}" -- python -c 'import numpy; print(numpy.__file__)'
+apptainer exec "${exposed[@]}" python -c 'import numpy; print(numpy.__file__)'
 expect_line log /opt/bids-fil/

@@ -1,17 +1,22 @@
-"""Dice between labellings of one person from other contrasts."""
+"""How well labellings of one person from other contrasts agree."""
 
 import nibabel as nib
 import numpy as np
 
+from benchmarks.atrophy import DEEP, LOSSES
 from benchmarks.common import DATA, row
-from benchmarks.results import Results, run_parts
-from benchmarks.score import Scores, pair_scores
+from benchmarks.results import Result, Results, run_parts
+from benchmarks.score import Scores, array, pair_scores
 from bids_fil.image.grid import Volume
 from bids_fil.io.read import read_label_map
 from bids_fil.simulate.render import render
 from bids_fil.tissue.classes import Tissue
-from tools.data import HEAD_MAPS_CHECK
+from tools.data import HEAD_MAPS_CHECK, HEADS
 from tools.head_maps import tissue_map
+
+PAIRS = ("03", "T2w"), ("03", "FLAIR"), ("01", "T2w"), ("08", "T2w+PDw")  # each against its T1w
+ON_ONE_GRID = "03"
+WHITE = (35, 40, 41, 44, 45)  # with the brain stem and the cerebellum's
 
 
 def simulated(number: int) -> list[nib.Nifti1Image]:
@@ -25,14 +30,36 @@ def simulated(number: int) -> list[nib.Nifti1Image]:
     ]
 
 
+def of_head(results: Results, subject: str, contrasts: str) -> Result:
+    scans = [DATA.head(subject, suffix) for suffix in contrasts.split("+")]
+    return results.of(f"sub-{subject}_ses-1_{contrasts}", lambda: scans)
+
+
 def heads(results: Results) -> None:
     row("Pair", "Overall", "Non-cortical", "Cortical")
-    for subject, other, align in ("03", "T2w", False), ("01", "T2w", True), ("02", "PDw", True):
-        pair = (results.of_file(DATA.head(subject, suffix)).labels for suffix in ("T1w", other))
+    for subject, other in *PAIRS, ("02", "PDw"), ("01", "T1w+T2w"):
+        pair = (of_head(results, subject, contrasts).labels for contrasts in ("T1w", other))
+        align = subject != ON_ONE_GRID and not other.startswith("T1w")
         row(f"sub-{subject}, T1w against {other}", *pair_scores(*pair, align=align))
-    both = results.of("sub-01_joint", lambda: [DATA.head("01"), DATA.head("01", "T2w")])
-    alone = results.of_file(DATA.head("01"))
-    row("sub-01, T1w against T1w+T2w", *pair_scores(alone.labels, both.labels, align=False))
+
+
+def deep_volumes(results: Results) -> None:
+    def volumes(subject: str, contrasts: str) -> np.ndarray:
+        result = of_head(results, subject, contrasts)
+        return np.array([result.volumes(LOSSES[name][0]).sum() for name in DEEP])
+
+    row("Volume against that from T1w", *DEEP)
+    table = np.array([volumes(subject, other) / volumes(subject, "T1w") - 1 for subject, other in PAIRS])
+    for (subject, other), differences in zip(PAIRS, table, strict=True):
+        row(f"sub-{subject}, {other}", *(f"{x:+.1%}" for x in differences))
+    row("mean and largest difference", f"{np.abs(table).mean():.1%}", f"{np.abs(table).max():.1%}")
+
+
+def lesions(results: Results) -> None:
+    drawn = array(nib.load(DATA.lesion_mask(ON_ONE_GRID))) > 0
+    row("Contrast", "Lesion voxels that are labelled white matter")
+    for contrast in HEADS[ON_ONE_GRID, 1]:
+        row(contrast, np.isin(array(of_head(results, ON_ONE_GRID, contrast).labels)[drawn], WHITE).mean())
 
 
 def simulations(results: Results) -> None:
@@ -46,4 +73,4 @@ def simulations(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, heads, simulations)
+    run_parts(__doc__, heads, deep_volumes, lesions, simulations)

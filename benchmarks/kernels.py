@@ -19,7 +19,7 @@ from bids_fil.fil import decode, encode
 from bids_fil.image import probabilities, smooth
 from bids_fil.network import network
 from bids_fil.register import deform
-from bids_fil.tissue import mixture, prior
+from bids_fil.tissue import posterior, prior
 
 
 def array_bytes(*args: object) -> int:
@@ -44,7 +44,7 @@ KERNELS = [
     (smooth, "_convolve", array_bytes, "GB/s"),
     (deform, "_force", array_bytes, "GB/s"),
     (deform, "_compose", array_bytes, "GB/s"),
-    (mixture, "_expect", array_bytes, "GB/s"),
+    (posterior, "_expect", array_bytes, "GB/s"),
     (prior, "_blend", lambda *args: array_bytes(*args[4:]), "GB/s"),
     (probabilities, "_vote", lambda *args: array_bytes(*args[3:]), "GB/s"),
 ]
@@ -61,6 +61,7 @@ def quickest(work: Callable[[], object]) -> float:
 
 def vector_share(kernel: numba.core.registry.CPUDispatcher) -> str:
     """Return the share of packed instructions in the x86 assembly's floating-point arithmetic."""
+    kernel = getattr(kernel, "dispatcher", kernel)
     fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)  # cached code has no assembly
     fresh.compile(kernel.signatures[0])
     pattern = r"\bv?(?:add|sub|mul|div|max|fn?m(?:add|sub)\d+)([ps])[sd]\b"

@@ -36,7 +36,7 @@ __all__ = ["label", "label_series", "load_model", "train"]
 Image = PathLike | SpatialImage
 _IMAGE_TYPES = str, os.PathLike, SpatialImage
 
-# Without OpenMP, numba aborts the interpreter if two threads launch parallel kernels at once.
+# A call takes all cores, and limits BLAS for the whole process.
 _KERNELS = threading.Lock()
 
 

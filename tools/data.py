@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 MICCAI_TRAIN = (1000, 1001, 1002, *range(1006, 1016), 1017, 1036)
 MICCAI_RESCANNED = (1003, 1004, 1019)
-MICCAI_VALIDATION = (*MICCAI_RESCANNED, 1101, 1107, 1113, 1119, 1125)
+MICCAI_JOINING = (1101, 1107, 1113, 1119, 1125)  # the bundled model learns from these too
+MICCAI_VALIDATION = (*MICCAI_RESCANNED, *MICCAI_JOINING)
 # In order of age, which is the order in which the template sums them.
 IXI_TRAIN = (
     *(202, 201, 275, 95, 51, 104, 127, 92, 612, 136, 105, 148, 566, 131),
@@ -30,6 +32,7 @@ HEADS = {  # the contrasts of each subject and session
     ("07", 1): ("T2w",),
     ("08", 1): ("T1w", "T2w", "PDw"),
 }
+PAIRS = {"01": ("T1w", "T2w", "FLAIR"), "03": ("T1w", "T2w", "FLAIR"), "20": ("T1w", "FLAIR")}
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,8 @@ class DataFolder:
     def validation_scan(self, subject: int, session: int = 1) -> LabelledScan:
         return self._labelled("miccai-validation", "manual", f"sub-{subject}", f"ses-{session}")
 
-    def validation_scans(self) -> list[LabelledScan]:
-        sessions = {subject: (1, 2) if subject in MICCAI_RESCANNED else (1,) for subject in MICCAI_VALIDATION}
+    def validation_scans(self, subjects: Iterable[int] = MICCAI_VALIDATION) -> list[LabelledScan]:
+        sessions = {subject: (1, 2) if subject in MICCAI_RESCANNED else (1,) for subject in subjects}
         return [self.validation_scan(subject, n) for subject, its in sessions.items() for n in its]
 
     def ixi_scan(self, subject: int) -> LabelledScan:
@@ -80,6 +83,10 @@ class DataFolder:
         return (
             self.root / f"heads/sub-{subject}/ses-{session}/anat/sub-{subject}_ses-{session}_{suffix}.nii.gz"
         )
+
+    def pair(self, subject: str) -> list[Path]:
+        """Return the scans of a person of `PAIRS`."""
+        return [self.root / f"pairs/sub-{subject}/anat/sub-{subject}_{one}.nii.gz" for one in PAIRS[subject]]
 
     def not_a_head(self, subject: str) -> Path:
         return self.root / f"not-a-head/sub-{subject}/anat/sub-{subject}_T1w.nii.gz"
@@ -106,6 +113,7 @@ class DataFolder:
                 for (subject, n), suffixes in HEADS.items()
                 for suffix in suffixes
             ),
+            *(path for subject in PAIRS for path in self.pair(subject)),
             *map(self.not_a_head, ("01", "02")),
             *map(self.lesion_mask, ("03", "07")),
         ]

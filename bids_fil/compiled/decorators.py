@@ -1,16 +1,21 @@
-"""How every numba kernel is compiled."""
+"""How every numba kernel is compiled, and run on several threads.
+
+numba's own ``prange`` takes several times as long to compile, and its threads spin while they wait.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar, cast
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 import numba
 
 from bids_fil.compiled.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
 
 Number = Any  # a scalar in a kernel, of whatever width numba infers
+Part = tuple[int, int]  # which of how many
 
 # All of fast-math but the promise of no NaN and no infinity: NaN marks missing data.
 _OPTIONS: dict[str, Any] = {
@@ -18,24 +23,33 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"},
 }
+_PARTS_PER_THREAD = 4  # so that a thread which is held up leaves work to the others
+_HELPERS = ThreadPoolExecutor(1024)  # each starts when it is first needed
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function whose ``prange`` loops run on all threads.
+class kernel(Generic[Arguments]):
+    """Compile a function that does a `Part` of a loop, and call it for all parts, on all threads.
 
-    Sums go through an array with a row for each outer index, never through a ``prange``
-    reduction, so that results do not depend on the number of threads. numba takes the arrays that
-    a loop uses to be distinct: once one is reshaped for writing, the loop must use that view alone.
+    Sums go through an array with a row for each outer index, so that they do not depend on the parts.
     """
-    loops_only = {
-        "prange": True,
-        **dict.fromkeys(
-            ["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"], False
-        ),
-        "fusion": False,
-    }
-    parallel = numba.core.cpu.ParallelOptions(loops_only)
-    return _compiled(function, parallel=parallel)
+
+    def __init__(self, function: Callable[Concatenate[Part, Arguments], None]) -> None:
+        self.dispatcher = serial(function)
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        threads = numba.get_num_threads()
+        count = 1 if threads == 1 else threads * _PARTS_PER_THREAD
+        parts = iter(range(count))
+
+        def work() -> None:
+            for index in parts:
+                self.dispatcher((index, count), *args, **kwargs)
+
+        helpers = [_HELPERS.submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
 
 
 def serial(function: Function) -> Function:
@@ -54,7 +68,14 @@ def inline(function: Function) -> Function:
 
 
 def _compiled(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, **options)(function)
     if not numba.config.DISABLE_JIT:
         dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
+
+
+@inline
+def share_of(part: Part, length: int) -> range:
+    """Return the indices of a loop of this length that fall to a part."""
+    index, count = part
+    return range(length * index // count, length * (index + 1) // count)

@@ -1,21 +1,26 @@
-"""Several float32 lanes as one value in numba kernels.
+"""Several float32 lanes as one value in numba kernels, with the usual arithmetic.
 
 LLVM does not vectorise a short loop over channels, which is the inner loop of every interpolation.
-Arrays that kernels read this way have a multiple of four channels, stored last.
+Arrays that kernels read this way have a multiple of four channels, stored last. Offsets are flat, into
+C-contiguous float32 or uint8 arrays, and are not checked.
 """
 
+import operator
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from bids_fil.compiled.decorators import inline
 
 LANES = 4
-# Two of the processor's widest registers. Results are the same for either, only the speed differs.
+# Two of the processor's widest registers.
 WIDE = 32 if binding.get_host_cpu_features().get("avx512f") else 16
+_INT = ir.IntType(32)
 
 
 class _Lanes(types.Type):
@@ -30,63 +35,115 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(ir.FloatType(), lanes.count))
 
 
+def _is_readable(array: Any) -> bool:
+    return array.layout == "C" and array.dtype in (types.uint8, types.float32)
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(data.type.pointee, count).as_pointer())
 
 
-def _load(array: Any, lanes: _Lanes) -> Any:
+def _load(lanes: _Lanes, array: Any, *more: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = builder.load(_address(context, builder, array, args[0], args[1], lanes.count), align=1)
         return builder.uitofp(value, context.get_value_type(lanes)) if array.dtype == types.uint8 else value
 
-    if array.layout == "C" and array.dtype in (types.uint8, types.float32):
-        return lanes(array, types.int64), generate
-    return None
+    return (lanes(array, types.int64, *more), generate) if _is_readable(array) else None
+
+
+def _pick(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -> Any:
+    """Return lanes as they are, and a number in every lane."""
+    if isinstance(kind, _Lanes):
+        return value
+    scalar, one = context.cast(builder, value, kind, types.float32), ir.VectorType(ir.FloatType(), 1)
+    return _pick(builder, builder.insert_element(one(ir.Undefined), scalar, _INT(0)), [0] * lanes.count)
 
 
 def _repeat(lanes: _Lanes) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
-        first = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None)
-        return builder.shuffle_vector(builder.insert_element(empty, args[0], ir.IntType(32)(0)), empty, first)
+        return _spread(context, builder, args[0], types.float32, lanes)
 
     return lanes(types.float32), generate
+
+
+def _lanes_of(first: Any, second: Any) -> _Lanes | None:
+    for lanes, other in (first, second), (second, first):
+        if isinstance(lanes, _Lanes) and (other == lanes or isinstance(other, types.Float | types.Integer)):
+            return lanes
+    return None
+
+
+def _binary(build: Callable[..., Any], context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    pairs = zip(args, signature.args, strict=True)
+    return build(builder, *(_spread(context, builder, *pair, signature.return_type) for pair in pairs))
+
+
+def _define(function: Any, build: Callable[..., Any]) -> None:
+    """Let a function of two numbers take lanes for either, or both."""
+    type_callable(function)(lambda _: _lanes_of)
+    for kinds in (_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes):
+        lower_builtin(function, *kinds)(lambda *given: _binary(build, *given))
+
+
+for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
+    for _prefix in "", "i":
+        _define(
+            getattr(operator, _prefix + _name),
+            partial(getattr(ir.IRBuilder, _instruction), flags=["contract"]),
+        )
+_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 if TYPE_CHECKING:
 
     def load(array: np.ndarray, offset: int) -> Any: ...
     def load_wide(array: np.ndarray, offset: int) -> Any: ...
+    def load_like(array: np.ndarray, offset: int, lanes: Any) -> Any: ...
     def store(array: np.ndarray, offset: int, value: Any) -> None: ...
+    def single(scalar: Any) -> Any: ...
     def repeat(scalar: Any) -> Any: ...
     def repeat_wide(scalar: Any) -> Any: ...
-    def minus(first: Any, second: Any) -> Any: ...
-    def add_product(total: Any, first: Any, second: Any) -> Any: ...
     def where_positive(test: Any, value: Any) -> Any: ...
     def sum_lanes(value: Any) -> Any: ...
+    def find_among_four(array: np.ndarray, offset: int, value: int) -> Any: ...
+    def _split_power(power: Any) -> tuple[Any, Any]: ...
 
 else:
 
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
-        """Read four values of a C-contiguous float32 or uint8 array, at an unchecked flat offset."""
-        return _load(array, _Lanes(LANES))
+        return _load(_Lanes(LANES), array)
 
     @intrinsic
     def load_wide(_: Any, array: Any, offset: Any) -> Any:
-        return _load(array, _Lanes(WIDE))
+        return _load(_Lanes(WIDE), array)
+
+    @intrinsic
+    def load_like(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+        """Read as many values as ``lanes`` has, so that one function serves a loop's body and its end."""
+        return _load(lanes, array, lanes)
 
     @intrinsic
     def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-        """Write to a C-contiguous float32 array, at an unchecked flat offset."""
+        """For uint8 the lanes are rounded, and must lie between 0 and 255."""
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            builder.store(args[2], _address(context, builder, array, *args[:2], value.count), align=1)
+            address, lanes = _address(context, builder, array, *args[:2], value.count), args[2]
+            if array.dtype == types.uint8:
+                whole = builder.fptosi(builder.fadd(lanes, lanes.type(0.5)), ir.VectorType(_INT, value.count))
+                lanes = builder.trunc(whole, ir.VectorType(ir.IntType(8), value.count))
+            builder.store(lanes, address, align=1)
 
-        if array.layout == "C" and array.dtype == types.float32:
-            return types.void(array, types.int64, value), generate
-        return None
+        return (types.void(array, types.int64, value), generate) if _is_readable(array) else None
+
+    @intrinsic
+    def single(_: Any, scalar: Any) -> Any:
+        return _repeat(_Lanes(1))
 
     @intrinsic
     def repeat(_: Any, scalar: Any) -> Any:
@@ -95,20 +152,6 @@ else:
     @intrinsic
     def repeat_wide(_: Any, scalar: Any) -> Any:
         return _repeat(_Lanes(WIDE))
-
-    @intrinsic
-    def minus(_: Any, first: Any, second: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.fsub(*args)
-
-        return first(first, first), generate
-
-    @intrinsic
-    def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.fadd(args[0], builder.fmul(*args[1:], flags=["contract"]), flags=["contract"])
-
-        return total(total, total, total), generate
 
     @intrinsic
     def where_positive(_: Any, test: Any, value: Any) -> Any:
@@ -123,32 +166,54 @@ else:
     @intrinsic
     def sum_lanes(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a, b, c, d = (builder.extract_element(args[0], ir.IntType(32)(lane)) for lane in range(LANES))
-            return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+            total, count = args[0], value.count
+            while count := count // 2:
+                halves = (_pick(builder, total, list(range(start, start + count))) for start in (0, count))
+                total = builder.fadd(*halves)
+            return builder.extract_element(total, _INT(0))
 
-        return types.float32(_Lanes(LANES)), generate
+        return types.float32(value), generate
+
+    @intrinsic
+    def find_among_four(_: Any, array: Any, offset: Any, value: Any) -> Any:
+        """Return the place of a value among four of a uint16 array, or 4. A search would mispredict."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            four = builder.load(_address(context, builder, array, args[0], args[1], 4), align=1)
+            wanted = _pick(builder, builder.insert_element(four, args[2], _INT(0)), [0] * 4)
+            found = builder.bitcast(builder.icmp_unsigned("==", four, wanted), ir.IntType(4))
+            return builder.zext(builder.cttz(found, ir.IntType(1)(0)), ir.IntType(64))
+
+        usable = array.layout == "C" and array.dtype == types.uint16
+        return (types.int64(array, types.int64, types.uint16), generate) if usable else None
+
+    @intrinsic
+    def _split_power(_: Any, power: Any) -> Any:
+        """Return 2 to the whole part of a power from -126 to 0, and the rest, from -1 to 0."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            integers = ir.VectorType(_INT, power.count)
+            whole = builder.fptosi(args[0], integers)
+            bits = builder.shl(builder.add(whole, integers(127)), integers(23))
+            parts = (
+                builder.bitcast(bits, args[0].type),
+                builder.fsub(args[0], builder.sitofp(whole, args[0].type)),
+            )
+            return context.make_tuple(builder, signature.return_type, parts)
+
+        return types.UniTuple(power, 2)(power), generate
 
 
 @inline
 def lerp(first: Any, second: Any, share: float) -> Any:
     """Go ``share`` of the way from ``first`` to ``second``."""
-    return add_product(first, minus(second, first), repeat(share))
-
-
-@intrinsic
-def _float_from_bits(_: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.FloatType())
-
-    return types.float32(types.int32), generate
+    return first + (second - first) * share
 
 
 @inline
-def fast_exp(x: float) -> float:
-    """Return exp(x) for x <= 0 to a relative 1e-5, in a form that vectorises. Never below exp(-60)."""
-    power = max(np.float32(x), np.float32(-60)) * np.float32(1.4426950409)
-    whole = np.floor(power)
-    rest = power - whole
-    series = np.float32(0.2414427) + rest * (np.float32(0.0520114) + rest * np.float32(0.0135342))
-    series = np.float32(1.0000026) + rest * (np.float32(0.6930038) + rest * series)
-    return series * _float_from_bits(np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)))
+def fast_exp(x: Any) -> Any:
+    """Return exp(x) of lanes that are not above 0, to a relative 1e-5. Never below exp(-60)."""
+    whole, rest = _split_power(max(x, -60.0) * 1.4426950409)
+    return whole * (
+        0.9999973 + rest * (0.6930301 + rest * (0.2393410 + rest * (0.0530741 + rest * 0.0067671)))
+    )

@@ -4,9 +4,8 @@ Both are means over the shifts that the latents were encoded with.
 """
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import Number, inline, kernel
+from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.fil.likelihood import softmax, write_logits
 from bids_fil.fil.patches import Encoder, PackedBases, PatchModel, read_basis
@@ -38,9 +37,11 @@ def decode(
     background = np.full(grid.shape, CERTAIN, np.uint16)
     sums = labels.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES), background
     label_ids = np.stack([np.arange(len(mirror)), mirror]).astype(np.uint16)
-    parts = np.diff(np.linspace(0, CERTAIN, len(shifts) + 1).astype(int))
-    for shift, part, own in zip(shifts, parts, np.split(latents, len(shifts), axis=1), strict=True):
-        _decode(model.label_bases, layout.corners, layout.size, np.array(own), shift, part, label_ids, *sums)
+    portions = np.diff(np.linspace(0, CERTAIN, len(shifts) + 1).astype(int))
+    for shift, portion, own in zip(shifts, portions, np.split(latents, len(shifts), axis=1), strict=True):
+        _decode(
+            model.label_bases, layout.corners, layout.size, np.array(own), shift, portion, label_ids, *sums
+        )
     _rank(*sums)
     return LabelProbabilities(labels, probability, grid)
 
@@ -60,6 +61,7 @@ def _place(corner: Array, size: int, side: int, shift: Array, shape: tuple, out:
 
 @kernel
 def _reconstruct(
+    part: Part,
     bases: PackedBases,
     corners: Array,
     size: int,
@@ -70,14 +72,13 @@ def _reconstruct(
 ) -> None:
     voxels, shape = size**3, counts.shape
     patch_counts, out = counts.reshape(-1), tissue.reshape(counts.size, -1)
-    for index in prange(len(corners)):
-        patch = np.int64(index)
+    for patch in share_of(part, len(corners)):
         classes, basis = read_basis(bases, patch, voxels)
-        probabilities, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
+        probabilities = np.empty(basis.shape[1], np.float32)
         places = np.empty(voxels, np.int64)
         for side in range(latents.shape[1]):
             write_logits(basis, latents[patch, side], probabilities)
-            softmax(probabilities, voxels, scratch)
+            softmax(probabilities, voxels)
             _place(corners[patch], size, side, shift, shape, places)
             for voxel, at in enumerate(places):
                 if at >= 0:
@@ -91,36 +92,36 @@ def _reconstruct(
 
 @kernel
 def _decode(
+    part: Part,
     bases: PackedBases,
     corners: Array,
     size: int,
     latents: Floats,
     shift: Array,
-    part: int,
+    portion: int,
     label_ids: Array,
     labels: Array,
     probability: Array,
     background: Array,
 ) -> None:
-    """Share out ``part`` of the background's probability among the labels."""
+    """Share out ``portion`` of the background's probability among the labels."""
     voxels, shape, left = size**3, background.shape, background.reshape(-1)
-    for index in prange(len(corners)):
-        patch = np.int64(index)
+    for patch in share_of(part, len(corners)):
         classes, basis = read_basis(bases, patch, voxels)
         if classes[-1] == 0:  # the background alone, as in most patches of a shared encoder
             continue
-        probabilities, scratch = np.empty(basis.shape[1], np.float32), np.empty((2, voxels), np.float32)
+        probabilities = np.empty(basis.shape[1], np.float32)
         places = np.empty(voxels, np.int64)
         for side in range(latents.shape[1]):
             write_logits(basis, latents[patch, side], probabilities)
-            softmax(probabilities, voxels, scratch)
+            softmax(probabilities, voxels)
             _place(corners[patch], size, side, shift, shape, places)
             for m in range(len(classes)):
                 label = label_ids[side, classes[m]]
                 for voxel in range(voxels if label else 0):
                     p, at = probabilities[m * voxels + voxel], places[voxel]
                     if p > _FAINT and at >= 0:
-                        amount = np.uint16(p * np.float32(part))
+                        amount = np.uint16(p * np.float32(portion))
                         left[np.uint64(at)] -= amount
                         _add(labels, probability, np.uint64(at), label, amount)
 
@@ -140,13 +141,13 @@ def _add(labels: Array, probability: Array, at: Number, label: int, amount: Numb
 
 
 @kernel
-def _rank(labels: Array, probability: Array, background: Array) -> None:
+def _rank(part: Part, labels: Array, probability: Array, background: Array) -> None:
     """Sort each voxel's labels, with the background among them."""
     left = background.reshape(len(background), -1)
-    for plane in prange(len(left)):
+    for plane in share_of(part, len(left)):
         label_ids, totals = np.zeros(CANDIDATES + 1, np.uint16), np.empty(CANDIDATES + 1, np.float32)
         for voxel in range(left.shape[1]):
-            n: Number = np.int64(plane) * left.shape[1] + voxel
+            n: Number = plane * left.shape[1] + voxel
             if left[plane, voxel] == CERTAIN:
                 probability[n, 0] = CERTAIN
                 continue

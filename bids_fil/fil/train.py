@@ -1,4 +1,4 @@
-"""Train the patch model: red-black sweeps of EM over all patches (Section 2.2.4)."""
+"""Train the patch model's encoder: red-black sweeps of EM over all patches (Section 2.2.4)."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ import numpy as np
 from bids_fil.fil.axes import pack_encoder, prune
 from bids_fil.fil.crf import LatentPrior, conditional_prior, second_moment
 from bids_fil.fil.data import TrainingData, counts_in, visit, weights_of
-from bids_fil.fil.decoder import encode_samples, fit_decoder
 from bids_fil.fil.em import BASIS_PRECISION, Pair, Patch, em_iteration
 from bids_fil.fil.initialise import choose_classes, principal_components, regress_basis
 from bids_fil.fil.layout import Layout, Slab
-from bids_fil.fil.patches import Encoder, PatchModel
+from bids_fil.fil.patches import Encoder
 from bids_fil.image.grid import Array, Floats
 
 _EM_ITERATIONS = 2  # each time that a patch is visited
@@ -26,7 +25,6 @@ class Hyperparameters:
     components: int  # K
     wishart_dof: float | None  # nu0
     wishart_scale: float  # v0
-    decoder_precision: float
 
 
 class Trainer:
@@ -36,9 +34,9 @@ class Trainer:
         self.layout, self.data, self.hyper = layout, data, hyper
         self.patches: list[Patch] = []
 
-    def train(self, iterations: int, progress: Callable[[float], None]) -> PatchModel:
+    def train(self, iterations: int, progress: Callable[[float], None]) -> Encoder:
         """Seek the bases of Eq. 5, with the latents integrated out (Eq. 6)."""
-        stages = iterations + 3
+        stages = iterations + 1
         progress(0)
         self.patches = visit(self.layout, self.data, self._new_patch)
         for iteration in range(1, iterations + 1):
@@ -46,11 +44,7 @@ class Trainer:
             visit(self.layout, self.data, self._update, by_colour=True)
             if iteration % 2 == 0 or iteration == iterations:
                 self.prune()
-        progress(1 - 2 / stages)
-        encoder = self.encoder()
-        latents = encode_samples(encoder, self.data)  # those of EM had seen the labels
-        progress(1 - 1 / stages)
-        return fit_decoder(encoder, self.data, latents, self.hyper.decoder_precision)
+        return self.encoder()
 
     def prune(self) -> None:
         for patch in self.patches:

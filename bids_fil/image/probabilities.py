@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import Number, inline, kernel
+from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
 from bids_fil.image.grid import Array, Floats, Grid
 from bids_fil.image.resample import apply_matrix, cell, check_shape, matrix32, within
 
 CANDIDATES = 4
 CERTAIN = 65535  # a probability of one
-_BLOCK = 4096
+_WEIGHTLESS = np.float32(1e-5 / CERTAIN)  # as all corners but one are, where two grids coincide
+_ONE = np.float32(1)
 _CENTRE = np.zeros((1, 3), np.float32)
 
 
@@ -98,6 +98,7 @@ def keep_likeliest(
 
 @kernel
 def _vote(
+    part: Part,
     labels: Array,
     probability: Array,
     to_voxel: Floats,
@@ -108,60 +109,62 @@ def _vote(
 ) -> None:
     nx, ny, nz, depth = labels.shape
     flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
-    fraction = np.float32(1 / len(steps))
-    for block in prange((len(points) + _BLOCK - 1) // _BLOCK):
-        label_ids = np.empty(8 * depth * len(steps), np.uint16)
-        totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(1 << 16, np.float32)
-        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(points))):
-            cx, cy, cz = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-            count = 0
-            for s in range(len(steps)):
-                x, y, z = cx + steps[s, 0], cy + steps[s, 1], cz + steps[s, 2]
-                if not within(labels.shape, x, y, z):
-                    count = _tally(label_ids, by_label, count, 0, fraction)
+    fraction, unit = np.float32(1 / len(steps)), np.float32(1 / len(steps) / CERTAIN)
+    label_ids = np.empty(8 * depth * len(steps), np.uint16)
+    totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(1 << 16, np.float32)
+    for n in share_of(part, len(points)):
+        cx, cy, cz = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
+        count = 0
+        for s in range(len(steps)):
+            x, y, z = cx + steps[s, 0], cy + steps[s, 1], cz + steps[s, 2]
+            if not within(labels.shape, x, y, z):
+                count = _tally(label_ids, by_label, count, 0, fraction)
+                continue
+            (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
+            first, sure = ((i * ny + j) * nz + k) * depth, True
+            for corner in range(8):
+                at = first + (((corner >> 2) * ny + ((corner >> 1) & 1)) * nz + (corner & 1)) * depth
+                sure &= flat_probability[np.uint64(at)] == CERTAIN
+                sure &= flat_labels[np.uint64(at)] == flat_labels[np.uint64(first)]
+            if sure:  # as most of the background is
+                count = _tally(label_ids, by_label, count, flat_labels[np.uint64(first)], fraction)
+                continue
+            for corner in range(8):
+                a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
+                weight = (u if a else _ONE - u) * (v if b else _ONE - v) * (w if c else _ONE - w) * unit
+                if weight < _WEIGHTLESS:
                     continue
-                (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
-                first, sure = ((i * ny + j) * nz + k) * depth, True
-                for corner in range(8):
-                    at = first + (((corner >> 2) * ny + ((corner >> 1) & 1)) * nz + (corner & 1)) * depth
-                    sure &= flat_probability[np.uint64(at)] == CERTAIN
-                    sure &= flat_labels[np.uint64(at)] == flat_labels[np.uint64(first)]
-                if sure:  # as most of the background is
-                    count = _tally(label_ids, by_label, count, flat_labels[np.uint64(first)], fraction)
-                    continue
-                for corner in range(8):
-                    a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
-                    weight = (
-                        (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w) * fraction / CERTAIN
+                at = (((i + a) * ny + j + b) * nz + k + c) * depth
+                for rank in range(depth):
+                    mass = flat_probability[np.uint64(at + rank)]
+                    if mass == 0:
+                        break
+                    count = _tally(
+                        label_ids,
+                        by_label,
+                        count,
+                        flat_labels[np.uint64(at + rank)],
+                        weight * np.float32(mass),
                     )
-                    at = (((i + a) * ny + j + b) * nz + k + c) * depth
-                    for rank in range(depth):
-                        mass = flat_probability[np.uint64(at + rank)]
-                        if mass == 0:
-                            break
-                        count = _tally(
-                            label_ids, by_label, count, flat_labels[np.uint64(at + rank)], weight * mass
-                        )
-            _collect(label_ids, by_label, count, totals)
-            keep_likeliest(label_ids, totals, count, out_labels, out_probability, n)
+        _collect(label_ids, by_label, count, totals)
+        keep_likeliest(label_ids, totals, count, out_labels, out_probability, n)
 
 
 @kernel
 def _blend(
-    labels: Array, probability: Array, new_labels: Array, new_probability: Array, fraction: float
+    part: Part, labels: Array, probability: Array, new_labels: Array, new_probability: Array, fraction: float
 ) -> None:
     old, new = np.float32((1 - fraction) / CERTAIN), np.float32(fraction / CERTAIN)
-    for block in prange((len(labels) + _BLOCK - 1) // _BLOCK):
-        label_ids, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
-        by_label = np.zeros(1 << 16, np.float32)
-        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(labels))):
-            count = 0
-            for rank in range(CANDIDATES):
-                if probability[n, rank]:
-                    count = _tally(label_ids, by_label, count, labels[n, rank], old * probability[n, rank])
-                if new_probability[n, rank]:
-                    count = _tally(
-                        label_ids, by_label, count, new_labels[n, rank], new * new_probability[n, rank]
-                    )
-            _collect(label_ids, by_label, count, totals)
-            keep_likeliest(label_ids, totals, count, labels, probability, n)
+    label_ids, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
+    by_label = np.zeros(1 << 16, np.float32)
+    for n in share_of(part, len(labels)):
+        count = 0
+        for rank in range(CANDIDATES):
+            if probability[n, rank]:
+                count = _tally(label_ids, by_label, count, labels[n, rank], old * probability[n, rank])
+            if new_probability[n, rank]:
+                count = _tally(
+                    label_ids, by_label, count, new_labels[n, rank], new * new_probability[n, rank]
+                )
+        _collect(label_ids, by_label, count, totals)
+        keep_likeliest(label_ids, totals, count, labels, probability, n)

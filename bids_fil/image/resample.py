@@ -1,15 +1,13 @@
 """Trilinear interpolation of volumes. Points are float32 arrays of shape (n, 3), in mm."""
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import Number, inline, kernel
-from bids_fil.compiled.vector import LANES, lerp, load, store
+from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
+from bids_fil.compiled.vector import LANES, lerp, load, repeat, store
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.smooth import blur
 
 _ONE = np.float32(1)
-_BLOCK = 4096
 
 
 def matrix32(affine: Affine) -> Floats:
@@ -86,35 +84,36 @@ def interpolate_scalar(data: Floats, x: Number, y: Number, z: Number) -> Number:
 
 
 @kernel
-def _sample_channels(data: Array, to_voxel: Floats, points: Floats, out: Floats) -> None:
-    for n in prange(len(points)):
+def _sample_channels(part: Part, data: Array, to_voxel: Floats, points: Floats, out: Floats) -> None:
+    for n in share_of(part, len(points)):
         x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        interpolate(data, x, y, z, out, np.int64(n) * data.shape[3])
+        interpolate(data, x, y, z, out, n * data.shape[3])
 
 
 @kernel
-def _sample_scalar(data: Floats, to_voxel: Floats, points: Floats, out: Floats) -> None:
-    for n in prange(len(points)):
+def _sample_scalar(part: Part, data: Floats, to_voxel: Floats, points: Floats, out: Floats) -> None:
+    for n in share_of(part, len(points)):
         x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
         out[n] = interpolate_scalar(data, x, y, z) if within(data.shape, x, y, z) else np.nan
 
 
 @kernel
-def _positions(flat: Array, ny: int, nz: int, affine: Floats, out: Floats) -> None:
-    for block in prange((len(flat) + _BLOCK - 1) // _BLOCK):
-        i = j = row_start = 0
-        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(flat))):
-            if not row_start <= flat[n] < row_start + nz:  # dividing is slow, and most lists are sorted
-                i, j = divmod(flat[n] // nz, ny)
-                row_start = (i * ny + j) * nz
-            out[n, 0], out[n, 1], out[n, 2] = apply_matrix(affine, i, j, flat[n] - row_start)
+def _positions(part: Part, flat: Array, ny: int, nz: int, affine: Floats, out: Floats) -> None:
+    """Without ``flat`` indices, the voxels are taken in their order."""
+    i = j = row_start = 0
+    for n in share_of(part, len(out)):
+        at = flat[n] if len(flat) else n
+        if not row_start <= at < row_start + nz:  # dividing is slow, and most lists are sorted
+            i, j = divmod(at // nz, ny)
+            row_start = (i * ny + j) * nz
+        out[n, 0], out[n, 1], out[n, 2] = apply_matrix(affine, i, j, at - row_start)
 
 
 def grid_points(grid: Grid, voxels: Array | None = None) -> Floats:
     """Return the positions of all voxels, or of those with the given flat indices."""
-    voxels = np.arange(np.prod(grid.shape)) if voxels is None else np.ascontiguousarray(voxels)
-    out = np.empty((len(voxels), 3), np.float32)
-    _positions(voxels, grid.shape[1], grid.shape[2], matrix32(grid.affine), out)
+    out = np.empty((np.prod(grid.shape) if voxels is None else len(voxels), 3), np.float32)
+    flat = np.ascontiguousarray([] if voxels is None else voxels, np.int64)
+    _positions(flat, grid.shape[1], grid.shape[2], matrix32(grid.affine), out)
     return out
 
 
@@ -167,7 +166,26 @@ def halve(volume: Volume) -> Volume:
     to_parent = np.diag([2.0, 2, 2, 1])
     to_parent[:3, 3] = 0.5
     grid = Grid(shape, volume.grid.affine @ to_parent)
-    return Volume(sample(volume, grid_points(grid)).reshape(*shape, -1), grid)
+    data = np.ascontiguousarray(pad_channels(volume.data))
+    out = np.empty((*shape, data.shape[3]), np.float32)
+    _average_blocks(data, out)
+    return Volume(out[..., : volume.data.shape[3]], grid)
+
+
+@kernel
+def _average_blocks(part: Part, data: Array, out: Floats) -> None:
+    _, ny, nz, channels = data.shape
+    row, plane = nz * channels, ny * nz * channels
+    for i in share_of(part, len(out)):
+        to = i * out[0].size
+        for j in range(out.shape[1]):
+            for k in range(out.shape[2]):
+                for c in range(0, channels, LANES):
+                    at, total = 2 * (i * plane + j * row + k * channels) + c, repeat(0)
+                    for line in at, at + row, at + plane, at + plane + row:
+                        total += load(data, line) + load(data, line + channels)
+                    store(out, to, total * 0.125)
+                    to += LANES
 
 
 def to_bytes(fractions: Floats) -> Array:

@@ -1,10 +1,9 @@
 """Gaussian smoothing."""
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import Number, inline, kernel, serial
-from bids_fil.compiled.vector import WIDE, add_product, load_wide, repeat_wide, store
+from bids_fil.compiled.decorators import Number, Part, inline, kernel, serial, share_of
+from bids_fil.compiled.vector import WIDE, load_like, load_wide, repeat_wide, single, store
 from bids_fil.image.grid import Array, Floats, Volume
 
 _NEGLIGIBLE = 0.1  # voxels
@@ -15,10 +14,15 @@ def smooth(volume: Volume, sigma: float | Array) -> Volume:
     return Volume(blur(volume.data, sigma / volume.grid.spacing), volume.grid)
 
 
-def blur(data: Array, sigma: float | Array, out: Floats | None = None) -> Floats:
+def smooth_bytes(volume: Volume, sigma: float) -> Volume:
+    """The same from uint8 to uint8, in a quarter of the memory."""
+    return Volume(blur(volume.data, sigma / volume.grid.spacing, np.empty_like(volume.data)), volume.grid)
+
+
+def blur(data: Array, sigma: float | Array, out: Array | None = None) -> Floats:
     """Blur the first three axes by a Gaussian of ``sigma`` voxels. ``out`` must not be ``data``."""
-    source = np.ascontiguousarray(data, np.float32)
-    out = np.empty_like(source) if out is None else out
+    out = np.empty(data.shape, np.float32) if out is None else out
+    source = np.ascontiguousarray(data, out.dtype)
     x, y, z = (gaussian_taps(s) for s in np.broadcast_to(sigma, 3))
     rows = (*source.shape[:2], -1)
     _convolve(source.reshape(rows), x, y, z, source[0, 0, 0].size, out.reshape(rows))
@@ -45,14 +49,15 @@ def _mix(source: Floats, starts: Array, taps: Floats, out: Floats, to: int, leng
     """Write the weighted sum of the runs of flat ``source`` that begin at ``starts`` to ``out[to:]``."""
     if length < WIDE:
         for k in range(length):
-            out[to + k] = 0
+            one = single(0)
             for t in range(len(taps)):
-                out[to + k] += taps[t] * source[starts[t] + k]
+                one += load_like(source, starts[t] + k, one) * taps[t]
+            store(out, to + k, one)
         return
     for k in range(0, length, WIDE):
         at, total = min(k, length - WIDE), repeat_wide(0)
         for t in range(len(taps)):
-            total = add_product(total, load_wide(source, starts[t] + at), repeat_wide(taps[t]))
+            total = total + load_wide(source, starts[t] + at) * taps[t]
         store(out, to + at, total)
 
 
@@ -63,16 +68,18 @@ def _around(centre: Number, size: int, stride: int, out: Array) -> None:
 
 
 @kernel
-def _convolve(source: Floats, x: Floats, y: Floats, z: Floats, channels: int, out: Floats) -> None:
+def _convolve(
+    part: Part, source: Floats, x: Floats, y: Floats, z: Floats, channels: int, out: Floats
+) -> None:
     """All three passes run on one plane at a time, which stays in the cache."""
     nx, ny, length = source.shape
     pad, along_z = z.size // 2 * channels, np.empty(z.size, np.int64)
     _around(z.size // 2, z.size, channels, along_z)
     flat, result = source.reshape(-1), out.reshape(-1)
-    for i in prange(nx):
+    for i in share_of(part, nx):
         plane, line = np.empty(ny * length, np.float32), np.empty(length + 2 * pad, np.float32)
         along_x, along_y = np.empty(x.size, np.int64), np.empty(y.size, np.int64)
-        _around(np.int64(i), nx, ny * length, along_x)
+        _around(i, nx, ny * length, along_x)
         _mix(flat, along_x, x, plane, 0, ny * length)
         for j in range(ny):
             _around(j, ny, length, along_y)
@@ -80,4 +87,4 @@ def _convolve(source: Floats, x: Floats, y: Floats, z: Floats, channels: int, ou
             for k in range(0, pad, channels):
                 for c in range(channels):
                     line[k + c], line[pad + length + k + c] = line[pad + c], line[pad + length - channels + c]
-            _mix(line, along_z, z, result, (np.int64(i) * ny + j) * length, length)
+            _mix(line, along_z, z, result, (i * ny + j) * length, length)

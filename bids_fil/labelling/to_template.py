@@ -1,9 +1,8 @@
 """Take a head's tissue and labels to the patch model's space."""
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import kernel
+from bids_fil.compiled.decorators import Part, kernel, share_of
 from bids_fil.fil.layout import JACOBIAN, JACOBIAN_UNIT, UNLABELLED
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.probabilities import LabelProbabilities
@@ -30,10 +29,16 @@ def warp_labels(labels: Volume, warp: Warp, grid: Grid) -> Array:
 
 @kernel
 def _pull(
-    tissue: Array, displacement: Floats, jacobian: Floats, to_world: Floats, to_subject: Floats, out: Array
+    part: Part,
+    tissue: Array,
+    displacement: Floats,
+    jacobian: Floats,
+    to_world: Floats,
+    to_subject: Floats,
+    out: Array,
 ) -> None:
     nx, ny, nz, channels = out.shape
-    for i in prange(nx):
+    for i in share_of(part, nx):
         fractions = np.empty(channels, np.float32)
         for j in range(ny):
             for k in range(nz):

@@ -7,7 +7,7 @@ Both kernels keep several rows of sums in registers, so that each vector that is
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, inline, serial
-from bids_fil.compiled.vector import WIDE, add_product, load_wide, repeat_wide, store, where_positive
+from bids_fil.compiled.vector import WIDE, load_wide, repeat_wide, store, where_positive
 from bids_fil.image.grid import Array, Floats
 
 CHANNELS = 32  # of every layer's output
@@ -48,9 +48,9 @@ def convolve(
                 s, t, u = _starts(neighbours, first + 3, tap, channels)
                 for k in range(channels):
                     weight = load_wide(weights, (tap * channels + k) * CHANNELS + part)
-                    a, b = add_product(a, _at(flat, p + k), weight), add_product(b, _at(flat, q + k), weight)
-                    c, d = add_product(c, _at(flat, r + k), weight), add_product(d, _at(flat, s + k), weight)
-                    e, f = add_product(e, _at(flat, t + k), weight), add_product(f, _at(flat, u + k), weight)
+                    a, b = a + _at(flat, p + k) * weight, b + _at(flat, q + k) * weight
+                    c, d = c + _at(flat, r + k) * weight, d + _at(flat, s + k) * weight
+                    e, f = e + _at(flat, t + k) * weight, f + _at(flat, u + k) * weight
             for row, total in enumerate((a, b, c, d, e, f)):
                 to = min(first + row, last) * CHANNELS + part
                 store(out, to, total)
@@ -72,7 +72,7 @@ def weight_gradient(inputs: Floats, neighbours: Array, by_output: Floats, out: F
                     for n in range(first, min(first + _CACHED, len(neighbours))):
                         p = neighbours[np.uint64(n), tap] * channels + k
                         by = load_wide(by_output, n * CHANNELS + part)
-                        a, b = add_product(a, _at(flat, p), by), add_product(b, _at(flat, p + 1), by)
-                        c, d = add_product(c, _at(flat, p + 2), by), add_product(d, _at(flat, p + 3), by)
+                        a, b = a + _at(flat, p) * by, b + _at(flat, p + 1) * by
+                        c, d = c + _at(flat, p + 2) * by, d + _at(flat, p + 3) * by
                     for row, total in enumerate((a, b, c, d)):
                         store(out, to + row * CHANNELS, total)

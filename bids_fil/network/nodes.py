@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, inline, serial
+from bids_fil.compiled.vector import find_among_four
 from bids_fil.image.grid import Array
-from bids_fil.image.probabilities import CANDIDATES
 
 # A node, and its six neighbours. Reversing the rows negates them, which the gradient relies on.
 STENCIL = np.array([(-1, 0, 0), (0, -1, 0), (0, 0, -1), (0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)])
-MOST_IN_A_VOXEL = CANDIDATES
+MOST_IN_A_VOXEL = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,10 @@ class Nodes:
         np.cumsum(self.counts, dtype=np.uint32, out=starts[1:])
         return starts
 
+    @cached_property
+    def _padded_ids(self) -> Array:
+        return np.pad(self.label_ids, (0, MOST_IN_A_VOXEL))
+
     @property
     def plane_starts(self) -> Array:
         """The first node of each plane along the first axis, and the end of the last."""
@@ -52,7 +56,7 @@ class Nodes:
         voxel = int(np.searchsorted(self.starts, np.uint32(rows.start), "right")) - 1
         _link(
             self.starts,
-            self.label_ids,
+            self._padded_ids,
             self.counts.shape,
             dilation,
             voxel,
@@ -76,39 +80,30 @@ def _link(
 ) -> None:
     nx, ny, nz = shape
     i, j, k = voxel // (ny * nz), voxel // nz % ny, voxel % nz
-    base, last = first - first % capacity, np.uint64(max(len(label_ids) - 1, 0))
+    base, x, y = first - first % capacity, dilation * ny * nz, dilation * nz
     for n in range(len(out)):
         while starts[np.uint64(voxel + 1)] <= first + n:
             voxel, k = voxel + 1, k + 1
             if k == nz:
                 i, j, k = (i + 1, 0, 0) if j + 1 == ny else (i, j + 1, 0)
-        label_id = label_ids[np.uint64(first + n)]
+        node = starts, label_ids, label_ids[np.uint64(first + n)], base, capacity
+        out[n, 0] = _find(node, voxel - x) if i >= dilation else capacity
+        out[n, 1] = _find(node, voxel - y) if j >= dilation else capacity
+        out[n, 2] = _find(node, voxel - dilation) if k >= dilation else capacity
         out[n, 3] = _wrap(first + n - base, capacity)
-        for axis, (at, size, stride) in enumerate(((i, nx, ny * nz), (j, ny, nz), (k, nz, 1))):
-            before = (
-                _find(starts, label_ids, last, voxel - dilation * stride, label_id) if at >= dilation else -1
-            )
-            after = (
-                _find(starts, label_ids, last, voxel + dilation * stride, label_id)
-                if at + dilation < size
-                else -1
-            )
-            out[n, axis] = capacity if before < 0 else _wrap(before - base, capacity)
-            out[n, 6 - axis] = capacity if after < 0 else _wrap(after - base, capacity)
+        out[n, 4] = _find(node, voxel + dilation) if k + dilation < nz else capacity
+        out[n, 5] = _find(node, voxel + y) if j + dilation < ny else capacity
+        out[n, 6] = _find(node, voxel + x) if i + dilation < nx else capacity
 
 
 @inline
-def _find(starts: Array, label_ids: Array, last: Number, voxel: int, label_id: int) -> Number:
-    """A loop of fixed length has no branches to mispredict."""
-    start, end, found = (
-        np.uint64(starts[np.uint64(voxel)]),
-        np.uint64(starts[np.uint64(voxel + 1)]),
-        np.int64(-1),
-    )
-    for rank in range(MOST_IN_A_VOXEL):
-        other = start + np.uint64(rank)
-        found = np.int64(other) if (other < end) & (label_ids[min(other, last)] == label_id) else found
-    return found
+def _find(node: tuple, voxel: int) -> Number:
+    """Return the index of a voxel's node that has the same label, as `Nodes.neighbours` does."""
+    starts, label_ids, label_id, base, capacity = node
+    start: Number = np.int64(starts[np.uint64(voxel)])
+    found = start + find_among_four(label_ids, start, label_id)
+    is_there = np.int64(found < starts[np.uint64(voxel + 1)])
+    return capacity + is_there * (_wrap(found - base, capacity) - capacity)
 
 
 @inline

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import prange
 from scipy import optimize
 from scipy.spatial.transform import Rotation
 
-from bids_fil.compiled.decorators import inline, kernel, serial, thread_pool
+from bids_fil.compiled.decorators import Part, inline, kernel, serial, share_of, thread_pool
 from bids_fil.compiled.vector import LANES
 from bids_fil.image.grid import Affine, Array, Floats, Volume
 from bids_fil.image.resample import (
@@ -201,9 +200,11 @@ def _information(joint: Array, pointwise: Array) -> float:
 
 
 @kernel
-def _screen(points: Floats, classes: Array, count: int, bins: Floats, matrices: Floats, out: Array) -> None:
+def _screen(
+    part: Part, points: Floats, classes: Array, count: int, bins: Floats, matrices: Floats, out: Array
+) -> None:
     """Information times coverage for many matrices, from nearest voxels and hard classes."""
-    for m in prange(len(matrices)):
+    for m in share_of(part, len(matrices)):
         joint, matrix = np.full((BINS // 2, count), 0.2), matrices[m]
         inside = 0
         for n in range(len(points)):

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import Number, inline, kernel
-from bids_fil.compiled.vector import LANES, add_product, load, minus, repeat, store, sum_lanes
+from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
+from bids_fil.compiled.vector import LANES, load, repeat, store, sum_lanes
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.resample import apply_matrix, full_scale, interpolate, matrix32, within
 from bids_fil.image.smooth import blur
@@ -68,29 +67,31 @@ def _differences(template: Floats, at: int) -> tuple[Any, Any, Any]:
     y = z * template.shape[2]
     x = y * template.shape[1]
     return (
-        minus(load(template, at + x), load(template, at - x)),
-        minus(load(template, at + y), load(template, at - y)),
-        minus(load(template, at + z), load(template, at - z)),
+        load(template, at + x) - load(template, at - x),
+        load(template, at + y) - load(template, at - y),
+        load(template, at + z) - load(template, at - z),
     )
 
 
 @kernel
-def _curvature(template: Floats, spacing: Floats, out: Floats) -> None:
+def _curvature(part: Part, template: Floats, spacing: Floats, out: Floats) -> None:
     """Write the squared gradient over all channels: the trace of the Gauss-Newton Hessian."""
     nx, ny, nz, channels = template.shape
-    for i in prange(1, nx - 1):
+    for before in share_of(part, nx - 2):
+        i = before + 1
         for j in range(1, ny - 1):
             for k in range(1, nz - 1):
                 x = y = z = repeat(0)
                 for c in range(0, channels, LANES):
-                    dx, dy, dz = _differences(template, ((np.int64(i) * ny + j) * nz + k) * channels + c)
-                    x, y, z = add_product(x, dx, dx), add_product(y, dy, dy), add_product(z, dz, dz)
+                    dx, dy, dz = _differences(template, ((i * ny + j) * nz + k) * channels + c)
+                    x, y, z = x + dx * dx, y + dy * dy, z + dz * dz
                 total = sum_lanes(x) / spacing[0] ** 2 + sum_lanes(y) / spacing[1] ** 2
                 out[i, j, k] = (total + sum_lanes(z) / spacing[2] ** 2) / 4
 
 
 @kernel
 def _force(
+    part: Part,
     template: Floats,
     curvature: Floats,
     spacing: Floats,
@@ -110,11 +111,11 @@ def _force(
         curvature.reshape(-1),
         out.reshape(-1, LANES),
     )
-    for i in prange(nx):
+    for i in share_of(part, nx):
         fractions = np.empty(channels, np.float32)
         for j in range(ny):
             for k in range(nz):
-                voxel = (np.int64(i) * ny + j) * nz + k
+                voxel = (i * ny + j) * nz + k
                 n = np.uint64(voxel)
                 store(result, voxel * LANES, repeat(0))
                 if flat[n] < _FLAT:
@@ -130,28 +131,24 @@ def _force(
                 fx = fy = fz = repeat(0)
                 for c in range(0, channels, LANES):
                     at = voxel * channels + c
-                    excess = add_product(load(fractions, c), load(template, at), repeat(-weight))
+                    excess = load(fractions, c) - load(template, at) * weight
                     dx, dy, dz = _differences(template, at)
-                    fx, fy, fz = (
-                        add_product(fx, excess, dx),
-                        add_product(fy, excess, dy),
-                        add_product(fz, excess, dz),
-                    )
+                    fx, fy, fz = fx + excess * dx, fy + excess * dy, fz + excess * dz
                 result[n, 0], result[n, 1] = -sx * sum_lanes(fx), -sy * sum_lanes(fy)
                 result[n, 2], result[n, 3] = -sz * sum_lanes(fz), unit * weight * flat[n]
 
 
 @kernel
-def _compose(displacement: Floats, force: Floats, spacing: Floats, damping: Number) -> None:
+def _compose(part: Part, displacement: Floats, force: Floats, spacing: Floats, damping: Number) -> None:
     """Replace the force by the field that takes its step first, and then follows ``displacement``."""
     nx, ny, nz, _ = displacement.shape
     longest = np.float32(_LONGEST_STEP) * spacing.min()
     sx, sy, sz = np.float32(1) / spacing[0], np.float32(1) / spacing[1], np.float32(1) / spacing[2]
     rows = force.reshape(-1, LANES)
-    for i in prange(nx):
+    for i in share_of(part, nx):
         for j in range(ny):
             for k in range(nz):
-                voxel = (np.int64(i) * ny + j) * nz + k
+                voxel = (i * ny + j) * nz + k
                 n = np.uint64(voxel)
                 if rows[n, 3] == 0:
                     store(rows, voxel * LANES, load(displacement, voxel * LANES))

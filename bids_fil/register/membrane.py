@@ -18,10 +18,9 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import Number, inline, kernel
-from bids_fil.compiled.vector import LANES, add_product, lerp, load, repeat, store, sum_lanes
+from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
+from bids_fil.compiled.vector import LANES, lerp, load, repeat, store, sum_lanes
 from bids_fil.image.grid import Array, Floats, Volume
 
 _OVERRELAXATION = 1.8
@@ -72,12 +71,17 @@ def _around(at: Number, size: int) -> tuple[Number, Number]:
 
 @kernel
 def _linearise(
-    displacement: Floats, image: Floats, residual: Floats, weights: Floats, spacing: Number, terms: Floats
+    part: Part,
+    displacement: Floats,
+    image: Floats,
+    residual: Floats,
+    weights: Floats,
+    spacing: Number,
+    terms: Floats,
 ) -> None:
     """Write h = (g, r - g'u0) / sqrt(6 / (w s^2) + g'g), for voxels of size s."""
     nx, ny, nz = image.shape
-    for plane in prange(nx):
-        i = np.int64(plane)
+    for i in share_of(part, nx):
         for j in range(ny):
             for k in range(nz):
                 (x0, x1), (y0, y1), (z0, z1) = _around(i, nx), _around(j, ny), _around(k, nz)
@@ -94,11 +98,10 @@ def _linearise(
 
 
 @kernel
-def _sum_divergence(u: Floats, compartments: Array, sums: Array) -> None:
+def _sum_divergence(part: Part, u: Floats, compartments: Array, sums: Array) -> None:
     """Add up s div u for each plane and compartment but 0."""
     nx, ny, nz = compartments.shape
-    for plane in prange(nx):
-        i = np.int64(plane)
+    for i in share_of(part, nx):
         x0, x1 = _around(i, nx)
         for j in range(ny):
             y0, y1 = _around(j, ny)
@@ -114,23 +117,23 @@ def _add_pair(
     mean: Any, u: Floats, flat: Array, pressures: Floats, before: int, after: int, axis: Any
 ) -> Any:
     """Add what two opposite neighbours give to m."""
-    both = add_product(load(u, before * LANES), load(u, after * LANES), repeat(1))
+    both = load(u, before * LANES) + load(u, after * LANES)
     push = pressures[flat[np.uint64(before)]] - pressures[flat[np.uint64(after)]]
-    return add_product(add_product(mean, both, repeat(1 / _NEIGHBOURS)), axis, repeat(push))
+    return mean + both * (1 / _NEIGHBOURS) + axis * push
 
 
 @kernel
-def _relax(u: Floats, terms: Floats, compartments: Array, pressures: Floats, parity: int) -> None:
+def _relax(part: Part, u: Floats, terms: Floats, compartments: Array, pressures: Floats, parity: int) -> None:
     """Solve for each voxel of every second plane: u = m - h (h'm + h4), over the first three lanes.
 
     m is the mean of its neighbours, less s^2 grad t / 6. ``pressures`` are s t / 12.
     """
     nx, ny, nz = compartments.shape
     axes, flat = np.eye(LANES, dtype=np.float32), compartments.reshape(-1)
-    for half in prange((nx + 1 - parity) // 2):
-        i, none, one = 2 * np.int64(half) + parity, repeat(0), repeat(1)
+    for half in share_of(part, (nx + 1 - parity) // 2):
+        i, none, one = 2 * half + parity, repeat(0), repeat(1)
         along_x, along_y, along_z, last = load(axes, 0), load(axes, 4), load(axes, 8), load(axes, 12)
-        spatial = add_product(one, last, repeat(-1))
+        spatial = one - last
         for j in range(ny):
             row = (i * ny + j) * nz
             left, right = row - ny * nz * (i > 0), row + ny * nz * (i < nx - 1)
@@ -143,6 +146,6 @@ def _relax(u: Floats, terms: Floats, compartments: Array, pressures: Floats, par
                     mean = _add_pair(mean, u, flat, pressures, below, above, along_z)
                     at = (row + k) * LANES
                     h = load(terms, at)
-                    misfit = sum_lanes(add_product(none, h, add_product(mean, last, one)))
-                    solved = add_product(mean, add_product(none, h, spatial), repeat(-misfit))
+                    misfit = sum_lanes(h * (mean + last * one))
+                    solved = mean - h * spatial * misfit
                     store(u, at, lerp(load(u, at), solved, _OVERRELAXATION))

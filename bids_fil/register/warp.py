@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import Number, inline, kernel, serial
+from bids_fil.compiled.decorators import Number, Part, inline, kernel, serial, share_of
 from bids_fil.compiled.vector import LANES
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.resample import apply_matrix, grid_points, interpolate, matrix32, pad_channels, sample
 
-_BLOCK = 4096
 _SMALLEST_JACOBIAN = 0.05
 _INVERSE_TOLERANCE = 0.02  # mm
 
@@ -105,15 +103,20 @@ class Warp:
 
 @kernel
 def _apply(
-    displacement: Floats, to_voxel: Floats, before: Floats, after: Floats, points: Floats, out: Floats
+    part: Part,
+    displacement: Floats,
+    to_voxel: Floats,
+    before: Floats,
+    after: Floats,
+    points: Floats,
+    out: Floats,
 ) -> None:
-    for block in prange((len(points) + _BLOCK - 1) // _BLOCK):
-        shift = np.empty(LANES, np.float32)
-        for n in range(block * _BLOCK, min((block + 1) * _BLOCK, len(points))):
-            x, y, z = apply_matrix(before, points[n, 0], points[n, 1], points[n, 2])
-            i, j, k = apply_matrix(to_voxel, x, y, z)
-            interpolate(displacement, i, j, k, shift, 0)
-            out[n, 0], out[n, 1], out[n, 2] = apply_matrix(after, x + shift[0], y + shift[1], z + shift[2])
+    shift = np.empty(LANES, np.float32)
+    for n in share_of(part, len(points)):
+        x, y, z = apply_matrix(before, points[n, 0], points[n, 1], points[n, 2])
+        i, j, k = apply_matrix(to_voxel, x, y, z)
+        interpolate(displacement, i, j, k, shift, 0)
+        out[n, 0], out[n, 1], out[n, 2] = apply_matrix(after, x + shift[0], y + shift[1], z + shift[2])
 
 
 @inline
@@ -149,12 +152,12 @@ def _jacobian_at(
 
 
 @kernel
-def _determinant(displacement: Floats, spacing: Floats, least: bool, out: Floats) -> None:
+def _determinant(part: Part, displacement: Floats, spacing: Floats, least: bool, out: Floats) -> None:
     rows = displacement.reshape(-1, LANES)
-    for i in prange(out.shape[0]):
+    for i in share_of(part, out.shape[0]):
         for j in range(out.shape[1]):
             for k in range(out.shape[2]):
-                out[i, j, k] = _jacobian_at(rows, displacement.shape, spacing, np.int64(i), j, k, least)
+                out[i, j, k] = _jacobian_at(rows, displacement.shape, spacing, i, j, k, least)
 
 
 @serial
@@ -201,10 +204,10 @@ def _relax(displacement: Floats, spacing: Floats, tight: Array) -> None:
 
 
 @kernel
-def _invert(displacement: Floats, spacing: Floats, out: Floats) -> None:
+def _invert(part: Part, displacement: Floats, spacing: Floats, out: Floats) -> None:
     """Solve v + displacement(x + v) = 0 at each voxel, from the solution of the voxel before."""
     nx, ny, nz, _ = displacement.shape
-    for i in prange(nx):
+    for i in share_of(part, nx):
         shift = np.empty(LANES, np.float32)
         for j in range(ny):
             x, y, z = -displacement[i, j, 0, 0], -displacement[i, j, 0, 1], -displacement[i, j, 0, 2]

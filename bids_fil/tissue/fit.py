@@ -5,14 +5,14 @@ That is the unified segmentation of Ashburner and Friston (2005), with a mixture
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_fil.image.grid import Affine, Volume
-from bids_fil.image.resample import halve
-from bids_fil.image.smooth import smooth
+from bids_fil.image.resample import halve, to_bytes
+from bids_fil.image.smooth import smooth, smooth_bytes
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import HEAD_VIEW
@@ -62,18 +62,27 @@ def fit_tissue_model(observation: Observation, template: Template, affine: Affin
         if stage.levels:
             rate = 1 if 2 in stage.levels else _COARSE_RATE
             voxels = samples.get(rate, observation)
-            fractions = classify(voxels, template, fit, HEAD_VIEW / np.float32(rate), stage.prior_blur)
+            fractions = to_bytes(classify(voxels, template, fit, HEAD_VIEW, stage.prior_blur))
             fractions[voxels.masked] = 0
-            fit = replace(fit, warp=_register(voxels.to_volume(fractions), template, fit.warp, stage.levels))
+            pyramid = _pyramid(voxels.to_volume(fractions), rate, stage.levels)
+            fit = replace(fit, warp=_register(pyramid, template, fit.warp, stage.levels))
     return fit
 
 
-def _register(subject: Volume, template: Template, warp: Warp, levels: Mapping[int, Schedule]) -> Warp:
+def _pyramid(subject: Volume, rate: float, levels: Collection[int]) -> dict[int, Volume]:
+    """``subject`` is uint8, with fractions in a part ``rate`` of its voxels."""
     # The finest level is not decimated, so that the parity of the grid has no say in it.
-    pyramid = {2: smooth(subject, 1.05)} if 2 in levels else {}
+    pyramid = {2: smooth_bytes(subject, 1.05)} if 2 in levels else {}
     if max(levels) > 2:
         pyramid[4] = halve(smooth(halve(subject), 1.2))
+        np.divide(pyramid[4].data, 255 * rate, out=pyramid[4].data)
         pyramid[8] = halve(smooth(pyramid[4], 2.0))
+    return pyramid
+
+
+def _register(
+    pyramid: Mapping[int, Volume], template: Template, warp: Warp, levels: Mapping[int, Schedule]
+) -> Warp:
     for spacing, schedule in levels.items():
         warp = deform(template.view_at(HEAD_VIEW, spacing), pyramid[spacing], warp, schedule)
         if spacing > 2:

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from bids_fil.image.grid import transform_points
 from bids_fil.image.resample import blur_present, sample
 from bids_fil.tissue.classes import BRAIN, T, view
 from bids_fil.tissue.estimate import Fit
@@ -19,7 +16,7 @@ def matches(observation: Observation, template: Template, fit: Fit) -> list[floa
 
     The mixture and the bias field can fit any smooth object, but not the folds of a brain.
     """
-    observation = _every_second(observation)
+    observation = observation.every_second()
     prior = sample(template.coarse, fit.warp.inverse()(observation.points))
     brain = (prior @ view(BRAIN))[:, 0] > 0.7
     predicted = prior[:, : T.CSF + 1] @ fit.mixture.means[[*range(T.CSF), T.VENTRICLE]]
@@ -34,12 +31,3 @@ def matches(observation: Observation, template: Template, fit: Fit) -> list[floa
         a, b = (np.nan_to_num(v - blur_present(v, 3.0)).ravel().astype(np.float64) for v in volumes)
         out.append(float(a @ b / np.sqrt((a @ a) * (b @ b) + 1e-12)))
     return out
-
-
-def _every_second(observation: Observation) -> Observation:
-    """Return the voxels of every second plane along each axis, counted from the observation's centre."""
-    first = np.rint(transform_points(observation.grid.inverse, observation.centre)).astype(int) % 2
-    numbered = observation.to_volume(np.arange(1, len(observation.voxels) + 1, dtype=np.int32))
-    rows = numbered.crop([slice(start, None, 2) for start in first])
-    voxels = np.flatnonzero(rows.data)
-    return replace(observation.only(rows.data.ravel()[voxels] - 1), grid=rows.grid, voxels=voxels)

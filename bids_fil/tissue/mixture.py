@@ -9,19 +9,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import inline, kernel
-from bids_fil.compiled.vector import fast_exp
 from bids_fil.image.grid import Array, Floats
 from bids_fil.tissue.classes import GREY, WHITE, T, Tissue
+from bids_fil.tissue.posterior import ALWAYS, expectations, moments
 
-_BLOCK = 256
 _BLEND_FRACTIONS = (1 / 3, 2 / 3)
 _BLEND_WEIGHT = 1.0
 _LESION_WEIGHT = 0.01
 _MENINGES = 0.05  # of the class CSF; with more, that material takes over cortex or skull
-_OUTLIER = 1e-5  # no likelihood falls below this share of the best: a wild intensity follows the prior
 _SMALLEST_VARIANCE = 1e-4  # intensities are scaled so that the brain is near one
 
 # The first eight materials are those of the classes CORTEX to VENTRICLE. The others lie outside the brain.
@@ -49,11 +45,10 @@ _BLENDS = [
     # In T2w a trace of fluid is as bright as the whole step from white to grey matter.
     *((grey, T.CSF, 0.87) for grey in (T.CORTEX, T.CEREBELLUM)),
 ]
-_ALWAYS = len(Tissue)  # stands for a prior of one
 _LESION = len(_PURE) + len(_BLENDS)
 
 # For each component: the classes whose priors it multiplies, its class fractions, and those of its materials.
-_PRIORS = np.array([*((t, _ALWAYS) for t, _ in _PURE), *((a, b) for a, b, _ in _BLENDS), (T.WHITE, _ALWAYS)])
+_PRIORS = np.array([*((t, ALWAYS) for t, _ in _PURE), *((a, b) for a, b, _ in _BLENDS), (T.WHITE, ALWAYS)])
 _CLASS, _MATERIAL = np.eye(len(Tissue)), np.eye(MATERIALS)
 FRACTIONS = np.array(
     [
@@ -133,15 +128,11 @@ class Mixture:
         ``values`` is (n, channels) with NaN for missing data, and ``prior`` is (n, classes).
         ``tempering`` is the power to which each channel's likelihood is raised.
         """
-        out = np.empty((len(values), table.shape[1]), np.float32)
-        _expect(values, prior, _PRIORS, self._terms(tempering), np.ascontiguousarray(table, np.float32), out)
-        return out
+        return expectations(values, prior, _PRIORS, self._terms(tempering), table)
 
     def update(self, values: Floats, prior: Floats, tempering: Array, tie: float) -> Mixture:
         """One EM step. ``tie`` pulls deep materials to what they resemble; their own data weigh 1."""
-        sums = np.zeros(((len(values) + _BLOCK - 1) // _BLOCK, 3, len(_PRIORS), values.shape[1]), np.float32)
-        _moments(values, prior, _PRIORS, self._terms(tempering), sums)
-        count, first, second = sums.sum(axis=0, dtype=np.float64)
+        count, first, second = moments(values, prior, _PRIORS, self._terms(tempering))
         counted = count[: len(_PURE)].sum(axis=1)
         count[_NOT_FITTED] = first[_NOT_FITTED] = second[_NOT_FITTED] = 0
         precision = 1 / self.component_variances
@@ -210,73 +201,3 @@ def _solve_means(weight: Array, weighted_sum: Array, old: Array, tie: float) -> 
         normal[material] += strength * (_MATERIAL[material] - white * _MATERIAL[T.WHITE])
         normal[material] -= strength * (1 - white) * _MATERIAL[T.CORTEX]
     return np.linalg.solve(normal, target)
-
-
-@inline
-def _responsibilities(
-    values: Floats, prior: Floats, classes: Array, terms: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return a block's responsibilities, its values and where they are present, all with voxels last."""
-    n, channels = values.shape
-    data, present = np.empty((channels, n), np.float32), np.empty((channels, n), np.float32)
-    priors = np.ones((_ALWAYS + 1, n), np.float32)
-    for i in range(n):
-        for c in range(channels):
-            missing = np.isnan(values[i, c])
-            data[c, i], present[c, i] = 0 if missing else values[i, c], 0 if missing else 1
-        for k in range(_ALWAYS):
-            priors[k, i] = prior[i, k]
-    out = np.zeros((len(classes), n), np.float32)
-    peak, total = np.full(n, -1e30, np.float32), np.full(n, 1e-35, np.float32)
-    for j in range(len(classes)):
-        for c in range(channels):
-            mean, factor, height = terms[j, c, 0], terms[j, c, 1], terms[j, c, 2]
-            for i in range(n):
-                out[j, i] += present[c, i] * (height + factor * (data[c, i] - mean) * (data[c, i] - mean))
-        for i in range(n):
-            peak[i] = max(peak[i], out[j, i])
-    for j in range(len(classes)):
-        first, second, weight, row = priors[classes[j, 0]], priors[classes[j, 1]], terms[j, 0, 3], out[j]
-        for i in range(n):
-            row[i] = weight * first[i] * second[i] * (fast_exp(row[i] - peak[i]) + np.float32(_OUTLIER))
-            total[i] += row[i]
-    for i in range(n):
-        total[i] = np.float32(1) / total[i]
-    for j in range(len(classes)):
-        for i in range(n):
-            out[j, i] *= total[i]
-    return out, data, present
-
-
-@kernel
-def _expect(values: Floats, prior: Floats, classes: Array, terms: Floats, table: Floats, out: Floats) -> None:
-    for block in prange((len(values) + _BLOCK - 1) // _BLOCK):
-        start = np.int64(block) * _BLOCK
-        responsibilities, _, _ = _responsibilities(
-            values[start : start + _BLOCK], prior[start : start + _BLOCK], classes, terms
-        )
-        total = np.empty(responsibilities.shape[1], np.float32)
-        for column in range(table.shape[1]):
-            total[:] = 0
-            for j in range(len(table)):
-                entry = table[j, column]
-                if entry != 0:
-                    for i in range(len(total)):
-                        total[i] += entry * responsibilities[j, i]
-            for i in range(len(total)):
-                out[start + i, column] = total[i]
-
-
-@kernel
-def _moments(values: Floats, prior: Floats, classes: Array, terms: Floats, out: Floats) -> None:
-    for block in prange(len(out)):
-        rows = slice(np.int64(block) * _BLOCK, (np.int64(block) + 1) * _BLOCK)
-        responsibilities, data, present = _responsibilities(values[rows], prior[rows], classes, terms)
-        for j in range(len(classes)):
-            for c in range(len(data)):
-                count = first = second = np.float32(0)
-                for i in range(data.shape[1]):
-                    count += responsibilities[j, i] * present[c, i]
-                    first += responsibilities[j, i] * data[c, i]
-                    second += responsibilities[j, i] * data[c, i] * data[c, i]
-                out[block, 0, j, c], out[block, 1, j, c], out[block, 2, j, c] = count, first, second

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, closest_to_ras, transform_points
-from bids_fil.image.resample import bright_centre, grid_points, resample, sample
+from bids_fil.image.resample import blur_present, bright_centre, grid_points, resample, sample
 from bids_fil.image.smooth import blur
 from bids_fil.tissue.classes import BRAIN, T, view
 from bids_fil.tissue.intensity import Intensities
@@ -18,6 +18,7 @@ from bids_fil.tissue.template import GRID, Template
 NEAR = 0.005  # of Template.closeness: about 15 mm outside the cranium
 # Steps whose multiples spread most evenly in three dimensions: powers of the root of x^4 = x + 1.
 _R3 = 1.2207440846057596 ** -np.arange(1.0, 4)
+HALVING = 0.707  # voxels; the blur before every second plane is taken: weights of 1, 2 and 1
 _KEPT_SPACING = (0.85, 1.25)  # mm; voxels of this size are classified as they are
 
 
@@ -64,11 +65,33 @@ class Observation:
         """
         return self.only(np.flatnonzero(self._ranks < rate))
 
+    def every_second(self) -> Observation:
+        """Return the voxels of every second plane along each axis, counted from ``centre``."""
+        numbered = self.to_volume(np.arange(1, len(self.voxels) + 1, dtype=np.int32))
+        rows = numbered.crop([slice(start, None, 2) for start in self._centre_voxel % 2])
+        voxels = np.flatnonzero(rows.data)
+        return replace(self.only(rows.data.ravel()[voxels] - 1), grid=rows.grid, voxels=voxels)
+
+    def halved(self) -> Observation:
+        """Return those voxels, each averaged with the ones that are left out."""
+        averaged = np.column_stack(
+            [
+                blur_present(self.to_volume(column, np.nan).data, HALVING).ravel()[self.voxels]
+                for column in self.values.T
+            ]
+        )
+        kept = np.isnan(self.values) | np.isnan(averaged)
+        return replace(self, values=np.where(kept, self.values, averaged)).every_second()
+
+    @property
+    def _centre_voxel(self) -> Array:
+        return np.rint(transform_points(self.grid.inverse, self.centre)).astype(int)
+
     @cached_property
     def _ranks(self) -> Floats:
-        centre = np.rint(transform_points(self.grid.inverse, self.centre))
         x, y, z = (
-            (np.arange(n) - at) * step % 1 for n, at, step in zip(self.grid.shape, centre, _R3, strict=True)
+            (np.arange(n) - at) * step % 1
+            for n, at, step in zip(self.grid.shape, self._centre_voxel, _R3, strict=True)
         )
         ranks = np.add.outer(np.add.outer(x, y).astype(np.float32), z.astype(np.float32)).ravel()[self.voxels]
         return ranks - np.floor(ranks)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
-from bids_fil.compiled.decorators import kernel
+from bids_fil.compiled.decorators import Part, kernel, share_of
 from bids_fil.image.grid import Array, Floats
 from bids_fil.image.resample import apply_matrix, interpolate, matrix32
 from bids_fil.register.warp import Warp
@@ -43,6 +42,7 @@ def prior_at(
 
 @kernel
 def _blend(
+    part: Part,
     sharp: Array,
     to_sharp: Floats,
     wide: Floats,
@@ -56,16 +56,15 @@ def _blend(
     """Mix both templates, weigh each class by its chance of being kept or removed, and normalise."""
     classes = out.shape[1]
     own, other = np.float32((1 - prior_blur) / SCALE), np.float32(prior_blur)
-    for block in prange((len(points) + 1023) // 1024):
-        blurred = np.empty(classes, np.float32)
-        for n in range(block * 1024, min((block + 1) * 1024, len(points))):
-            x, y, z = apply_matrix(to_sharp, points[n, 0], points[n, 1], points[n, 2])
-            interpolate(sharp, x, y, z, out, n * classes)
-            x, y, z = apply_matrix(to_wide, points[n, 0], points[n, 1], points[n, 2])
-            interpolate(wide, x, y, z, blurred, 0)
-            total = np.float32(1e-12)
-            for k in range(classes):
-                out[n, k] = (own * out[n, k] + other * blurred[k]) * chances[np.int64(removed[n]), k]
-                total += out[n, k]
-            for k in range(classes):
-                out[n, k] /= total
+    blurred = np.empty(classes, np.float32)
+    for n in share_of(part, len(points)):
+        x, y, z = apply_matrix(to_sharp, points[n, 0], points[n, 1], points[n, 2])
+        interpolate(sharp, x, y, z, out, n * classes)
+        x, y, z = apply_matrix(to_wide, points[n, 0], points[n, 1], points[n, 2])
+        interpolate(wide, x, y, z, blurred, 0)
+        total = np.float32(1e-12)
+        for k in range(classes):
+            out[n, k] = (own * out[n, k] + other * blurred[k]) * chances[np.int64(removed[n]), k]
+            total += out[n, k]
+        for k in range(classes):
+            out[n, k] /= total

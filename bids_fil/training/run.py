@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -34,6 +34,8 @@ _FEWEST_STEPS = 400  # of the corrector. On two hippocampi, a quarter learns lit
 _VOXELS_PER_STEP = 2000  # labelled ones
 _EXAMPLE_PARTS = ("tissue", "labels", "probability", "truth")
 
+EncoderSource = Callable[[Samples, Progress], Encoder]
+
 
 @dataclass(frozen=True, eq=False)
 class TrainingRun:
@@ -54,9 +56,10 @@ class TrainingRun:
         return to_label_ids(np.array([0, *(region.mirror for region in self.lookup.scored)]), self.lookup)
 
     def train(self, progress: Progress) -> LabelModel:
-        split = 0.45 if self.settings.corrector_folds else 1
-        label_model = self._patches(self.members, self.name, part_of(progress, 0, split))
-        return replace(label_model, corrector=self._corrector(part_of(progress, split, 1)))
+        split = 0.55 if self.settings.corrector_folds else 1
+        label_model = self._patches(self.members, self.name, self._encoder, part_of(progress, 0, split))
+        corrector = self._corrector(label_model.patches.encoder, part_of(progress, split, 1))
+        return replace(label_model, corrector=corrector)
 
     @property
     def _base(self) -> LabelModel | None:
@@ -74,64 +77,68 @@ class TrainingRun:
             save_array(warped.tissue, warp_tissue(registered.brain_view, registered.warp, grid))
         return warped
 
-    def _samples(self, members: Sequence[int], progress: Progress) -> Samples:
+    def _samples(self, progress: Progress) -> Samples:
         scans = []
-        for done, n in enumerate(members):
-            progress("warping to the template", done / len(members))
+        for done, n in enumerate(self.members):
+            progress("warping to the template", done / len(self.members))
             scans.append(self._warped(n))
         return Samples(scans, self.mirror, self.settings)
 
-    def _patches(self, members: Sequence[int], name: str, progress: Progress) -> LabelModel:
+    def _patches(
+        self, members: Sequence[int], name: str, encoder: EncoderSource, progress: Progress
+    ) -> LabelModel:
         def compute() -> dict[str, Array]:
-            if self._base:
-                patches = self._decoder_alone(self._base.patches.encoder, members, progress)
-            else:
-                patches = self._encoder_and_decoder(members, progress)
+            samples = self._samples(part_of(progress, 0, 0.1))
+            found = encoder(samples, part_of(progress, 0.1, 0.7))
+            patches = self._decoder(found, samples, members, part_of(progress, 0.7, 1))
             unmirrored = np.arange(len(self.lookup.scored) + 1, dtype=np.uint16)
             return LabelModel(patches, unmirrored if self.mirror is None else self.mirror).to_arrays()
 
         return LabelModel.from_arrays(checkpointed(self.workspace.folder / f"{name}.patches", compute))
 
-    def _encoder_and_decoder(self, members: Sequence[int], progress: Progress) -> PatchModel:
-        settings, samples = self.settings, self._samples(members, part_of(progress, 0, 0.2))
+    def _encoder(self, samples: Samples, progress: Progress) -> Encoder:
+        settings = self.settings
+        if self._base:
+            lent = self._base.patches.encoder
+            encoder = borrowed(lent, samples.layout(lent.layout.size))
+            check_covered(samples.scans, encoder.layout)
+            return encoder
         hyper = Hyperparameters(
             components=settings.components,
             wishart_dof=settings.wishart_dof,
             wishart_scale=settings.wishart_scale,
-            decoder_precision=settings.decoder_precision,
         )
-        report = partial(part_of(progress, 0.2, 1), "training the patches")
+        report = partial(progress, "training the patches")
         return Trainer(samples.layout(settings.patch_size), samples, hyper).train(settings.iterations, report)
 
-    def _decoder_alone(self, encoder: Encoder, members: Sequence[int], progress: Progress) -> PatchModel:
-        """All of the run's scans are encoded once, for the model and for each fold."""
-        samples = self._samples(self.members, part_of(progress, 0, 0.2))
-        encoder = borrowed(encoder, samples.layout(encoder.layout.size))
+    def _decoder(
+        self, encoder: Encoder, samples: Samples, members: Sequence[int], progress: Progress
+    ) -> PatchModel:
+        """The scans are encoded once for the model and its folds, and anew: EM's latents saw the labels."""
         path = self.workspace.folder / f"{self.name}.latents.npy"
         if not path.exists():
-            check_covered(samples.scans, encoder.layout)
-            progress("encoding the scans", 0.2)
+            progress("encoding the scans", 0)
             save_array(path, encode_samples(encoder, samples))
-        progress("training the patches", 0.7)
+        progress("fitting the decoder", 0.6)
         chosen, rows = samples.only([list(self.members).index(n) for n in members])
         latents = np.load(path, mmap_mode="r").take(rows, axis=1)
         return fit_decoder(encoder, chosen, np.asarray(latents), self.settings.decoder_precision)
 
-    def _corrector(self, progress: Progress) -> Corrector | None:
-        """Train on how patch models err on people whom they have not seen."""
+    def _corrector(self, encoder: Encoder, progress: Progress) -> Corrector | None:
+        """Train on how decoders err on people whom they have not seen."""
         examples = self.workspace.examples
         folds = split_by_person(examples, self.members, self.settings.corrector_folds)
         if len(folds) < 2 or not self.settings.components:
             return None
         evaluated = [held_out[: _CORRECTOR_SCANS // len(folds)] for _, held_out in folds]
-        corrector_examples, span = [], 0.75 / len(folds)
+        corrector_examples, span = [], 0.55 / len(folds)
         for k, (rest, _) in enumerate(folds):
             stage = part_of(progress, k * span, (k + 1) * span, "finding errors to correct")
-            label_model = self._patches(rest, f"{self.name}-{k}", part_of(stage, 0, 0.7))
+            label_model = self._patches(rest, f"{self.name}-{k}", lambda *_: encoder, part_of(stage, 0, 0.5))
             for done, n in enumerate(evaluated[k]):
-                stage("", 0.7 + 0.3 * done / len(evaluated[k]))
+                stage("", 0.5 + 0.5 * done / len(evaluated[k]))
                 corrector_examples.append(self._corrector_example(label_model, n))
-        report = partial(part_of(progress, 0.75, 1), "training the corrector")
+        report = partial(part_of(progress, 0.55, 1), "training the corrector")
         labelled = sum(int(np.count_nonzero(truth)) for _, truth in corrector_examples)
         steps = min(max(labelled // _VOXELS_PER_STEP, _FEWEST_STEPS), self.settings.corrector_steps)
         start = self._base.corrector if self._base else None

@@ -3,14 +3,25 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bids_fil.compiled.vector import LANES, add_product, fast_exp, lerp, load, minus, repeat, store, sum_lanes
+from bids_fil.compiled.vector import (
+    LANES,
+    WIDE,
+    fast_exp,
+    lerp,
+    load,
+    load_wide,
+    repeat,
+    single,
+    store,
+    sum_lanes,
+)
 from bids_fil.image.resample import pad_channels
 
 
 @numba.njit
 def arithmetic(data, out):
     first, second = load(data, 1), load(data, 6)
-    store(out, 1, add_product(repeat(2), minus(first, second), lerp(first, second, 0.25)))
+    store(out, 1, repeat(2) + (first - second) * lerp(first, second, 0.25))
     return sum_lanes(first)
 
 
@@ -37,11 +48,29 @@ def test_padding_appends_the_fewest_zeros(channels):
     assert_array_equal(padded[1, 2], np.arange(padded.shape[-1]) < channels)
 
 
+@numba.njit
+def exp(x):
+    return sum_lanes(fast_exp(single(x)))
+
+
+@numba.njit
+def with_numbers(data, out):
+    lanes = load_wide(data, 0)
+    store(out, 0, max(600 / lanes - 1, 3.25))
+    return sum_lanes(lanes)
+
+
+def test_numbers_fill_every_lane_and_bytes_are_rounded():
+    data, out = np.linspace(3, 250, WIDE, dtype=np.float32), np.zeros(WIDE, np.uint8)
+    assert with_numbers(data, out) == pytest.approx(data.sum())
+    assert_array_equal(out, np.rint(np.maximum(600 / data - 1, 3.25)))
+
+
 def test_fast_exp_is_as_accurate_as_it_claims():
     x = np.linspace(-60, 0, 5001, dtype=np.float32)
-    assert_allclose([fast_exp(value) for value in x], np.exp(x.astype(float)), rtol=1e-5)
+    assert_allclose([exp(value) for value in x], np.exp(x.astype(float)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("x", [-61, -1e30, -np.inf])
 def test_fast_exp_does_not_underflow(x):
-    assert_allclose(fast_exp(np.float32(x)), np.exp(-60), rtol=1e-5)
+    assert_allclose(exp(np.float32(x)), np.exp(-60), rtol=1e-5)

@@ -23,7 +23,8 @@ from tests.patch_models import boxes, neighbours_latents, prior_means, read_base
 
 GRID = centred((24, 12, 12))
 MIRROR = np.array([0, 3, 4, 1, 2], np.uint16)
-HYPER = Hyperparameters(components=6, wishart_dof=None, wishart_scale=1.0, decoder_precision=0.5)
+HYPER = Hyperparameters(components=6, wishart_dof=None, wishart_scale=1.0)
+DECODER_PRECISION = 0.5
 
 
 def head(seed):
@@ -66,7 +67,10 @@ def new_trainer(data, components=HYPER.components, size=4):
 
 def fit(*args, **kwargs):
     trainer = new_trainer(*args, **kwargs)
-    return trainer, trainer.train(3, lambda done: None)
+    encoder = trainer.train(3, lambda done: None)
+    return trainer, fit_decoder(
+        encoder, trainer.data, encode_samples(encoder, trainer.data), DECODER_PRECISION
+    )
 
 
 def crf_prior(layout, patches, index, weights):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from bids_fil.image.grid import Volume
-from bids_fil.image.smooth import blur, gaussian_taps, smooth
+from bids_fil.image.smooth import blur, gaussian_taps, smooth, smooth_bytes
 from tests.numerics import centred
 
 
@@ -46,3 +46,13 @@ def test_smoothing_is_in_millimetres():
     spread = smooth(Volume(data, centred(data.shape, spacing)), 3.0).data
     expected = ndimage.gaussian_filter(data, 3 / spacing)
     assert_allclose(spread, expected, atol=0.02 * expected.max())
+
+
+@given(shape=st.tuples(*[st.integers(1, 9)] * 3), channels=st.sampled_from([(), (8,)]), sigma=st.floats(0, 3))
+def test_bytes_are_smoothed_as_floats_are_and_rounded(shape, channels, sigma):
+    volume = Volume(
+        np.random.default_rng(0).integers(256, size=shape + channels, dtype=np.uint8), centred(shape)
+    )
+    found = smooth_bytes(volume, sigma).data
+    assert found.dtype == np.uint8
+    assert_allclose(found, smooth(volume, sigma).data, atol=0.501)

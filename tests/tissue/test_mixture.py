@@ -6,6 +6,7 @@ from scipy import stats
 from bids_fil.tissue import mixture as module
 from bids_fil.tissue.classes import BRAIN, T
 from bids_fil.tissue.mixture import FRACTIONS, Mixture
+from bids_fil.tissue.posterior import OUTLIER, moments
 from tests.phantom import T1W, T2W
 
 COUNT, NOISE = 12_001, 0.02
@@ -47,7 +48,7 @@ def test_the_posterior_is_bayes_rule_over_the_channels_that_are_present(mixture,
     before = responsibilities(mixture, np.full_like(values, np.nan), prior)
     logs = stats.norm.logpdf(values[:, None], mixture.component_means, np.sqrt(mixture.component_variances))
     logs = np.nansum(tempering * logs, axis=-1)
-    joint = before * (np.exp(logs - logs.max(axis=1, keepdims=True)) + module._OUTLIER)
+    joint = before * (np.exp(logs - logs.max(axis=1, keepdims=True)) + OUTLIER)
     expected = joint / joint.sum(axis=1, keepdims=True)
     assert_allclose(responsibilities(mixture, values, prior, tempering), expected, atol=1e-4)
     assert_allclose(mixture.expect(values, prior, FRACTIONS, tempering), expected @ FRACTIONS, atol=1e-4)
@@ -65,11 +66,10 @@ def test_a_certain_prior_overrules_any_intensity(mixture):
 
 def test_moments_sum_the_responsibilities_where_a_channel_is_present(mixture, voxels):
     _, values, prior = voxels
-    sums = np.zeros((-(-COUNT // module._BLOCK), 3, len(FRACTIONS), 2), np.float32)
-    module._moments(values, prior, module._PRIORS, mixture._terms(TEMPERING), sums)
+    sums = moments(values, prior, module._PRIORS, mixture._terms(TEMPERING))
     powers = [~np.isnan(values), np.nan_to_num(values), np.nan_to_num(values) ** 2]
     expected = responsibilities(mixture, values, prior).T.astype(float) @ powers
-    assert_allclose(sums.sum(axis=0), expected, rtol=1e-4, atol=1e-4)
+    assert_allclose(sums, expected, rtol=1e-4, atol=1e-4)
 
 
 def test_known_means_and_noise_are_recovered_despite_missing_data(mixture):

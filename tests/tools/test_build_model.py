@@ -39,6 +39,7 @@ def write(path, data):
     nib.Nifti1Image(data.astype(np.int16), GRID.affine).to_filename(path)
 
 
+@pytest.mark.slow
 def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
     bundled, rng, data = bids_fil.load_model(), np.random.default_rng(0), DataFolder(tmp_path / "data")
     subject = draw_subject(bundled, rng)
@@ -55,6 +56,8 @@ def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
     write(data.ixi_scan(1).scan, scan)
     write(data.training_scan(1).scan, scan * (regions > 0))
     write(data.training_scan(1).labels, regions)
+    for path, contrast in zip(data.pair("20"), ("T1w", "FLAIR"), strict=True):
+        write(path, render(subject.fractions, contrast, GRID, rng).data)
     rows = (
         f"{r.index}\t{r.name}\t{'deep' if r.index in HIPPOCAMPI else 'n/a'}" for r in bundled.lookup.regions
     )
@@ -64,14 +67,18 @@ def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
         template_rounds=1,
         ixi=[1],
         miccai=[1],
-        network_steps=40,
+        joining=[],
+        pairs=["20"],
+        effort=0.004,
         settings=TrainingSettings(components=2),
     )
 
     build_model(data, tmp_path / "work", recipe).save(tmp_path / "model")
 
     model = bids_fil.load_model(tmp_path / "model")
-    assert model.template.network.head.any()
+    assert all(
+        network.head.any() for network in (model.template.networks.fine, model.template.networks.coarse)
+    )
     assert model.template.data[..., T.WHITE].sum() / 255 == pytest.approx(
         (classes == T.WHITE).sum(), rel=0.15
     )

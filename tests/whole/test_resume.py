@@ -79,4 +79,4 @@ def test_a_training_that_reuses_a_preparation_and_is_stopped_gives_the_same_mode
         resumed = train(examples, work_dir=tmp_path / "resumed")
     assert resumed.fingerprint == straight.fingerprint
     assert fit.call_count == 1  # for sub-02
-    assert trainer.call_count == 1 + 3  # the one that was stopped; then all scans, and two folds
+    assert trainer.call_count == 1 + 1  # the one that was stopped, and one whose encoder the folds share

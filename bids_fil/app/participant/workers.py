@@ -77,7 +77,7 @@ def run_side_by_side(
 
 class _Worker:
     def __init__(self, options: Options, cores: int, threads: int) -> None:
-        context = multiprocessing.get_context("spawn")  # numba's threads do not survive a fork
+        context = multiprocessing.get_context("spawn")  # threads do not survive a fork
         self.connection, theirs = context.Pipe()
         level = logging.getLogger("bids_fil").getEffectiveLevel()
         self.process = context.Process(target=_serve, args=(theirs, options, cores, level), daemon=True)

@@ -59,9 +59,6 @@ def memory_limit(requested_gb: float | None = None, system: Path = Path("/")) ->
 def limit_threads(count: int, blas: int | None = None) -> None:
     """Size the thread pools of numba and BLAS, at best before they are imported and start any."""
     os.environ.update(dict.fromkeys(_BLAS_VARIABLES, str(blas or count)))
-    os.environ.setdefault(
-        "OMP_WAIT_POLICY", "passive"
-    )  # a spinning thread starves its partner on a busy node
     if "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits
 
