@@ -117,7 +117,7 @@ def _deep_grey(
     offsets[T.CORTEX] = 0
     faded = np.zeros(len(_GREYNESS))
     if contrast is not T1W or rng.random() < 0.3:
-        faded[NUCLEI] = rng.uniform(0, [0.4, 0.7, 0.5])
+        faded[NUCLEI] = rng.uniform(0, [0.4, 0.9, 0.5])
     # Iron gathers with age: in the pallidum first, then in the putamen from its back.
     iron = rng.uniform(*contrast.iron)
     back, capsule = iron * rng.uniform(0.1, 0.7), iron * rng.uniform(0, 0.7)

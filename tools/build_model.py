@@ -26,7 +26,6 @@ from tools.data import (
     IXI_TRAIN,
     MICCAI_JOINING,
     MICCAI_TRAIN,
-    PAIRS,
     DataFolder,
     LabelledScan,
 )
@@ -37,8 +36,7 @@ DESCRIPTION = (
     "134 regions, learned from the 15 training scans{joined} of the MICCAI 2012 Grand Challenge on "
     "Multi-Atlas Labeling. The scans originate from the OASIS project. Labels provided by "
     "Neuromorphometrics, Inc. (http://Neuromorphometrics.com/) under academic subscription. The tissue "
-    "networks also learned from model-labelled scans of Lesjak et al., University of Ljubljana (CC BY). The "
-    "tissue template was made from SynthSeg's head maps (Billot et al.) and the IXI dataset "
+    "template was made from SynthSeg's head maps (Billot et al.) and the IXI dataset "
     "(https://brain-development.org/ixi-dataset/)."
 )
 JOINED = " and five test scans"
@@ -65,7 +63,6 @@ class Recipe:
     ixi: Sequence[int] = IXI_TRAIN
     miccai: Sequence[int] = MICCAI_TRAIN
     joining: Sequence[int] = MICCAI_JOINING
-    pairs: Sequence[str] = tuple(PAIRS)
     effort: float = 1  # scales the steps of the tissue networks' training
     settings: TrainingSettings = field(default_factory=TrainingSettings)
 
@@ -86,8 +83,7 @@ def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template
         template = template or build_template(data, work, recipe)
         workspace, split = Workspace(work / "miccai", examples_of(scans), template), len(recipe.miccai)
         first, joining = People(workspace, range(split)), People(workspace, range(split, len(scans)))
-        pairs = list(map(data.pair, recipe.pairs))
-        template = replace(template, networks=build_networks(first, joining, pairs, recipe.effort, progress))
+        template = replace(template, networks=build_networks(first, joining, recipe.effort, progress))
         del first, joining  # and their anatomies
     return train_model(
         workspace.examples,

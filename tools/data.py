@@ -32,7 +32,6 @@ HEADS = {  # the contrasts of each subject and session
     ("07", 1): ("T2w",),
     ("08", 1): ("T1w", "T2w", "PDw"),
 }
-PAIRS = {"01": ("T1w", "T2w", "FLAIR"), "03": ("T1w", "T2w", "FLAIR"), "20": ("T1w", "FLAIR")}
 
 
 @dataclass(frozen=True)
@@ -84,10 +83,6 @@ class DataFolder:
             self.root / f"heads/sub-{subject}/ses-{session}/anat/sub-{subject}_ses-{session}_{suffix}.nii.gz"
         )
 
-    def pair(self, subject: str) -> list[Path]:
-        """Return the scans of a person of `PAIRS`."""
-        return [self.root / f"pairs/sub-{subject}/anat/sub-{subject}_{one}.nii.gz" for one in PAIRS[subject]]
-
     def not_a_head(self, subject: str) -> Path:
         return self.root / f"not-a-head/sub-{subject}/anat/sub-{subject}_T1w.nii.gz"
 
@@ -113,7 +108,6 @@ class DataFolder:
                 for (subject, n), suffixes in HEADS.items()
                 for suffix in suffixes
             ),
-            *(path for subject in PAIRS for path in self.pair(subject)),
             *map(self.not_a_head, ("01", "02")),
             *map(self.lesion_mask, ("03", "07")),
         ]

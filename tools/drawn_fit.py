@@ -17,8 +17,6 @@ from tools.anatomy import NUCLEI, Piece
 from tools.noise import noise
 from tools.surroundings import Surroundings
 
-_OFF_IN_SIZE = 0.9  # standard deviation of the log odds
-
 
 def simulate(piece: Piece, contrasts: Sequence[Contrast], rng: np.random.Generator) -> Floats:
     """Return the features of a set of scans of the piece."""
@@ -36,14 +34,7 @@ def simulate(piece: Piece, contrasts: Sequence[Contrast], rng: np.random.Generat
     )
     blurs = np.sqrt((np.array([one.scan.grid.spacing for one in scans]) ** 2 - 1) / 4)
     mixture = Mixture(means, variances, class_weights())
-    return describe(values, off_in_size(prior, rng), mixture, tempering_of(blurs), blurs)
-
-
-def off_in_size(prior: Floats, rng: np.random.Generator) -> Floats:
-    """Move the borders of the template's grey matter, so that a network learns to take them from the scan."""
-    odds = np.ones(prior.shape[1], np.float32)
-    odds[[*NUCLEI, T.CORTEX]] = np.exp(rng.normal(0, _OFF_IN_SIZE, len(NUCLEI) + 1))
-    return prior * odds / (prior @ odds)[:, None]
+    return describe(values, prior, mixture, tempering_of(blurs), blurs)
 
 
 def _misled(prior: Floats, around: Surroundings, rng: np.random.Generator) -> Floats:

@@ -28,7 +28,6 @@ from bids_fil.tissue.prior import FINAL_PRIOR_BLUR, prior_at
 from bids_fil.tissue.template import Template
 from tools.acquire import Contrast, acquire
 from tools.anatomy import Anatomy
-from tools.drawn_fit import off_in_size
 from tools.noise import noise
 from tools.surroundings import Surroundings
 
@@ -89,9 +88,7 @@ class Quarry:
         mask = observation.voxels[rows] == voxels
         piece = observation.only(rows[mask])
         prior = prior_at(piece, slice(None), template, self.fit.warp.inverse(), FINAL_PRIOR_BLUR)
-        features = describe(
-            piece.values, off_in_size(prior, rng), self.fit.mixture, piece.tempering, piece.blurs[:, order]
-        )
+        features = describe(piece.values, prior, self.fit.mixture, piece.tempering, piece.blurs[:, order])
         return mask, features, self.target[rows[mask]] / np.float32(255)
 
 
@@ -125,8 +122,3 @@ def _as_stored(scan: Volume, rim: Volume | None, rng: np.random.Generator) -> Sc
     if rng.random() < 0.12:
         data = np.minimum(data, np.percentile(data[data > 0], rng.uniform(97, 99.5)))
     return read_scan(nib.Nifti1Image(data.reshape(scan.grid.shape), scan.grid.affine))
-
-
-def paired_head(alone: FittedScans, joint: Volume, motion: Array) -> KnownHead:
-    """One contrast learns the tissue that a model found in all. ``motion`` takes that to its world."""
-    return KnownHead.of(alone, joint.moved(motion))

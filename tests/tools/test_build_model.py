@@ -56,8 +56,6 @@ def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
     write(data.ixi_scan(1).scan, scan)
     write(data.training_scan(1).scan, scan * (regions > 0))
     write(data.training_scan(1).labels, regions)
-    for path, contrast in zip(data.pair("20"), ("T1w", "FLAIR"), strict=True):
-        write(path, render(subject.fractions, contrast, GRID, rng).data)
     rows = (
         f"{r.index}\t{r.name}\t{'deep' if r.index in HIPPOCAMPI else 'n/a'}" for r in bundled.lookup.regions
     )
@@ -68,7 +66,6 @@ def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
         ixi=[1],
         miccai=[1],
         joining=[],
-        pairs=["20"],
         effort=0.004,
         settings=TrainingSettings(components=2),
     )
@@ -76,9 +73,8 @@ def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
     build_model(data, tmp_path / "work", recipe).save(tmp_path / "model")
 
     model = bids_fil.load_model(tmp_path / "model")
-    assert all(
-        network.head.any() for network in (model.template.networks.fine, model.template.networks.coarse)
-    )
+    assert model.template.networks.fine.head.any()
+    assert model.template.networks.coarse.head.any()
     assert model.template.data[..., T.WHITE].sum() / 255 == pytest.approx(
         (classes == T.WHITE).sum(), rel=0.15
     )
