@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bids_fil
-from benchmarks.common import DATA, log_ratio, parser_with_model, row, unseen
+from benchmarks.common import DATA, log_ratio, parser_with_model, row
 from benchmarks.score import mean_dice, scores, voxel_counts
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.image.grid import Grid
@@ -24,7 +24,7 @@ from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tiss
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
-from tools.data import IXI_CHECK, MICCAI_VALIDATION
+from tools.data import IXI_CHECK
 
 ALL = "all steps"
 VENTRICLES = (51, 52)
@@ -47,13 +47,13 @@ def predictions(
     yield ALL, correct(model.label_model, registered, inference), decide
     if ablate:
         yield "likeliest label", inference.on_scan, likeliest_on_grid
-        yield "no refinement", corrected(model.label_model, registered, 0), decide
+        yield "no refinement", corrected(model.label_model, register_tissue(fitted, refine=False), 0), decide
         yield (
             "no shifts",
             corrected(model.label_model, registered, DEFAULT_REFINEMENTS, NO_SHIFT[None]),
             decide,
         )
-        plain = register_tissue(replace(fitted, template=replace(template, networks=None)))
+        plain = register_tissue(replace(fitted, template=replace(template, network=None)))
         yield "no tissue network", corrected(model.label_model, plain, DEFAULT_REFINEMENTS), decide
     for name, other in others.items():
         yield name, corrected(other.label_model, registered, 0), decide
@@ -66,8 +66,7 @@ def main() -> None:
     args = parser.parse_args()
     model = args.model or bids_fil.load_model()
     others = {folder: bids_fil.load_model(folder) for folder in args.also}
-    indices = np.array([0, *model.lookup.indices])
-    manual = DATA.validation_scans(unseen(model, MICCAI_VALIDATION))
+    indices, manual = np.array([0, *model.lookup.indices]), DATA.validation_scans()
 
     miccai, ixi, calibration = defaultdict(list), defaultdict(list), np.zeros((3, 5))
     ratios = defaultdict(list)

@@ -4,9 +4,7 @@ from collections.abc import Collection
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
-
-from tools.divergence import displacement_with_divergence
+from scipy import fft, ndimage
 
 CORTEX = range(100, 208)
 # Each structure's regions, and the share of its volume that it loses.
@@ -27,9 +25,11 @@ GYRI: Losses = {
     "left middle frontal": ((143,), 0.10),
 }
 DEEP = ("hippocampus", "amygdala", "caudate", "putamen", "thalamus")
+_MARGIN = 32  # voxels between the periodic copies that the Fourier transform assumes
 _REACH = 8  # voxels; further than any structure moves
 Box = tuple[slice, ...]
 _WHOLE = (slice(None),) * 3
+_EDGE = 0.5  # voxels over which the loss fades at a structure's border
 _OFFSET = 0.25  # voxels; on the grid itself, unmoved voxels would escape the blur of interpolation
 
 
@@ -75,3 +75,16 @@ class Atrophy:
 def _box_around(mask: np.ndarray) -> Box:
     (tight,) = ndimage.find_objects(mask.view(np.uint8)) or [(slice(0, 0),) * 3]
     return tuple(slice(max(part.start - _REACH, 0), part.stop + _REACH) for part in tight)
+
+
+def displacement_with_divergence(divergence: np.ndarray) -> np.ndarray:
+    """Return the (3, *shape) displacement without curl that has this divergence, in voxels."""
+    padded = [fft.next_fast_len(length + _MARGIN, real=True) for length in divergence.shape]
+    frequencies = np.ix_(fft.fftfreq(padded[0]), fft.fftfreq(padded[1]), fft.rfftfreq(padded[2]))
+    k = [np.float32(2 * np.pi) * along.astype(np.float32) for along in frequencies]
+    squared = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
+    source = fft.rfftn(divergence, padded) * np.exp(-(_EDGE**2) * squared / 2)
+    squared[0, 0, 0] = np.inf
+    # u = -i k d / |k|^2 has i k . u = d.
+    parts = np.stack([fft.irfftn(-1j * along * source / squared, padded) for along in k])
+    return parts[:, *map(slice, divergence.shape)].astype(np.float32)

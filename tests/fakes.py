@@ -54,7 +54,7 @@ class FakeModel:
 
     @property
     def template(self):
-        return SimpleNamespace(owner=self.name, networks=None)
+        return SimpleNamespace(owner=self.name, network=None)
 
     def template_image(self):
         return fake_head()

@@ -4,7 +4,7 @@ import argparse
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -15,31 +15,25 @@ from bids_fil.model.lookup_files import read_lookup
 from bids_fil.model.model import Model
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.model.storage import BUNDLED, load_model
+from bids_fil.network.network import Network
+from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
 from bids_fil.training.examples import Example
 from bids_fil.training.template import refine_template
 from bids_fil.training.train import train_model
 from bids_fil.training.workspace import Workspace, checkpointed
-from tools.build_networks import People, build_networks
-from tools.data import (
-    HEAD_MAPS_TRAIN,
-    IXI_TRAIN,
-    MICCAI_JOINING,
-    MICCAI_TRAIN,
-    DataFolder,
-    LabelledScan,
-)
+from tools.anatomy import Anatomy
+from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_TRAIN, DataFolder, LabelledScan
 from tools.head_maps import ROUNDS, start_template
+from tools.tissue_network import train_tissue_network
 
 LICENSE = "CC-BY-NC-4.0 (labels, context) and CC-BY-SA-3.0 (template): for non-commercial use only"
 DESCRIPTION = (
-    "134 regions, learned from the 15 training scans{joined} of the MICCAI 2012 Grand Challenge on "
-    "Multi-Atlas Labeling. The scans originate from the OASIS project. Labels provided by "
-    "Neuromorphometrics, Inc. (http://Neuromorphometrics.com/) under academic subscription. The tissue "
-    "template was made from SynthSeg's head maps (Billot et al.) and the IXI dataset "
-    "(https://brain-development.org/ixi-dataset/)."
+    "134 regions, learned from the 15 training scans of the MICCAI 2012 Grand Challenge on Multi-Atlas "
+    "Labeling. The scans originate from the OASIS project. Labels provided by Neuromorphometrics, Inc. "
+    "(http://Neuromorphometrics.com/) under academic subscription. The tissue template was made from "
+    "SynthSeg's head maps (Billot et al.) and the IXI dataset (https://brain-development.org/ixi-dataset/)."
 )
-JOINED = " and five test scans"
 DKT_LICENSE = (
     "CC-BY-NC-SA-3.0 (labels), CC-BY-NC-4.0 (encoder, context) and CC-BY-SA-3.0 (template): "
     "for non-commercial use only"
@@ -48,8 +42,8 @@ DKT_DESCRIPTION = (
     "The 62 cortical regions of the Desikan-Killiany-Tourville protocol, learned from 15 scans of "
     "Mindboggle-101: Klein and Tourville (2012), 101 labeled brain images and a consistent human cortical "
     "labeling protocol, doi:10.3389/fnins.2012.00171. The scans originate from the OASIS project. The "
-    "encoder and the tissue networks are those of the neuromorphometrics model, whose labels were provided "
-    "by Neuromorphometrics, Inc. (http://Neuromorphometrics.com/) under academic subscription."
+    "encoder and the tissue network are those of the neuromorphometrics model, whose labels were provided by "
+    "Neuromorphometrics, Inc. (http://Neuromorphometrics.com/) under academic subscription."
 )
 DKT_SETTINGS = TrainingSettings(base_encoder=True)
 
@@ -62,8 +56,7 @@ class Recipe:
     template_rounds: int = len(ROUNDS)
     ixi: Sequence[int] = IXI_TRAIN
     miccai: Sequence[int] = MICCAI_TRAIN
-    joining: Sequence[int] = MICCAI_JOINING
-    effort: float = 1  # scales the steps of the tissue networks' training
+    network_steps: int = 10_000
     settings: TrainingSettings = field(default_factory=TrainingSettings)
 
 
@@ -77,14 +70,11 @@ def progress(stage: str, done: float) -> None:
 
 
 def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template | None = None) -> Model:
-    """Make a template unless one is given, train its tissue networks, and train the labels around them."""
-    scans = [*map(data.training_scan, recipe.miccai), *map(data.validation_scan, recipe.joining)]
+    """Make a template unless one is given, train its tissue network, and train the labels around both."""
     with threadpool_limits(1, "blas"):
         template = template or build_template(data, work, recipe)
-        workspace, split = Workspace(work / "miccai", examples_of(scans), template), len(recipe.miccai)
-        first, joining = People(workspace, range(split)), People(workspace, range(split, len(scans)))
-        template = replace(template, networks=build_networks(first, joining, recipe.effort, progress))
-        del first, joining  # and their anatomies
+        workspace = Workspace(work / "miccai", examples_of(map(data.training_scan, recipe.miccai)), template)
+        template = replace(template, network=build_network(workspace, recipe.network_steps))
     return train_model(
         workspace.examples,
         read_lookup(data.lookup_table),
@@ -93,7 +83,7 @@ def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template
         template=template,
         work_dir=workspace.root,
         license=LICENSE,
-        description=DESCRIPTION.format(joined=JOINED if recipe.joining else ""),
+        description=DESCRIPTION,
         progress=progress,
     )
 
@@ -123,6 +113,20 @@ def build_template(data: DataFolder, work: Path, recipe: Recipe) -> Template:
     return refine_template(Workspace(work / "ixi", scans, first), progress)
 
 
+def build_network(workspace: Workspace, steps: int) -> Network:
+    def anatomy(n: int) -> Anatomy:
+        announce("taking the anatomies apart")
+        fitted = workspace.fitted(n)
+        return Anatomy.of(fitted, workspace.examples[n].read_label_map(fitted.scans[0]).volume)
+
+    def compute() -> dict[str, Array]:
+        anatomies = [anatomy(n) for n in range(len(workspace.examples))]
+        report = partial(progress, "training the tissue network")
+        return train_tissue_network(anatomies, steps, report).to_arrays("network")
+
+    return network_from(checkpointed(workspace.folder / "network", compute))
+
+
 def examples_of(scans: Iterable[LabelledScan]) -> list[Example]:
     return [Example(one.name, one.name, (one.scan,), one.labels) for one in scans]
 
@@ -133,18 +137,13 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="for intermediate results; empty it after changing the code")
     parser.add_argument("--out", type=Path, default=BUNDLED)
     parser.add_argument("--template", type=load_model, metavar="MODEL", help="keep this model's template")
-    only = parser.add_mutually_exclusive_group()
-    only.add_argument("--only-dkt", action="store_true", help="keep the model in --out, and add dkt to it")
-    only.add_argument("--validation", action="store_true", help="learn from the 15 training scans alone")
+    parser.add_argument("--only-dkt", action="store_true", help="keep the model in --out, and add dkt to it")
     args = parser.parse_args()
-    if args.validation and args.out == BUNDLED:
-        parser.error("--validation needs --out: that model is not bundled")
     data, kept = DataFolder(args.data), Template(args.template.template.data) if args.template else None
     if not args.only_dkt:
-        build_model(data, args.work, Recipe(joining=()) if args.validation else Recipe(), kept).save(args.out)
-    if not args.validation:
-        base = load_model(args.out)
-        build_dkt(data, args.work, base).save_add_on(args.out / "dkt", base)
+        build_model(data, args.work, Recipe(), kept).save(args.out)
+    base = load_model(args.out)
+    build_dkt(data, args.work, base).save_add_on(args.out / "dkt", base)
     announce(f"wrote {args.out}")
 
 

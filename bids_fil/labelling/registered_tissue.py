@@ -11,13 +11,11 @@ from bids_fil.image.grid import Array, Volume
 from bids_fil.image.resample import to_bytes
 from bids_fil.image.smooth import smooth_bytes
 from bids_fil.labelling.fitted import FittedScans
-from bids_fil.network.network import Network
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN_VIEW, HAS_DATA, SULCAL_FLUID, BrainClass
 from bids_fil.tissue.classify import classify
-from bids_fil.tissue.context import classify_in_context, near_brain, near_template
-from bids_fil.tissue.estimate import Fit
+from bids_fil.tissue.context import classify_in_context
 from bids_fil.tissue.observation import Observation
 from bids_fil.tissue.template import Template
 
@@ -51,40 +49,22 @@ class RegisteredTissue:
 
 
 def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissue:
-    """Classify by the template's networks and register, coarsely and then finely: each helps the other.
+    """Classify by the template's network and register, twice with ``refine``: each helps the other.
 
-    Without a coarse network the fine one runs twice, with ``refine``. Without either, the mixture decides.
+    Without a network the mixture decides.
     """
     observation, template, fit = fitted.observation, fitted.template, fitted.fit
-    if template.networks is None:
+    if template.network is None:
         fractions = to_bytes(classify(observation, template, fit, BRAIN_VIEW))
         fractions[:, SULCAL_FLUID] = 0
         return RegisteredTissue.of(observation, fractions, fit.warp)
-    if template.networks.coarse:
-        found = register_coarsely(template.networks.coarse, observation, template, fit)
-        near = near_brain(observation, found.fractions)
-        return _pass(template.networks.fine, observation, template, replace(fit, warp=found.warp), near)
     for _ in range(2 if refine else 1):
-        near = near_template(observation, template, fit)
-        found = _pass(template.networks.fine, observation, template, fit, near)
-        fit = replace(fit, warp=found.warp)
-    return found
+        fractions = classify_in_context(template.network, observation, template, fit)
+        found = RegisteredTissue.of(observation, fractions, fit.warp)
+        fit = replace(fit, warp=_improved_warp(found, template))
+    return replace(found, warp=fit.warp)
 
 
-def register_coarsely(
-    network: Network, observation: Observation, template: Template, fit: Fit
-) -> RegisteredTissue:
-    """Undo what the mixture's errors did to the warp, such as a putamen that ends where iron darkens it."""
-    halved = observation.halved()
-    return _pass(network, halved, template, fit, near_template(halved, template, fit))
-
-
-def _pass(
-    network: Network, observation: Observation, template: Template, fit: Fit, near: Array
-) -> RegisteredTissue:
-    fractions = classify_in_context(network, observation, template, fit, near)
-    found = RegisteredTissue.of(observation, fractions, fit.warp)
-    subject = found.brain_view
-    if subject.grid.spacing.max() < 1.5:  # smoothed but not decimated, so that the grid's parity has no say
-        subject = smooth_bytes(subject, 1.05)
-    return replace(found, warp=deform(template.view_at(BRAIN_VIEW, 2), subject, fit.warp, _REGISTER))
+def _improved_warp(registered: RegisteredTissue, template: Template) -> Warp:
+    subject = smooth_bytes(registered.brain_view, 1.05)  # not decimated: the grid's parity has no say
+    return deform(template.view_at(BRAIN_VIEW, 2), subject, registered.warp, _REGISTER)

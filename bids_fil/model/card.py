@@ -27,7 +27,7 @@ class ModelCard:
             lookup=with_bundled_totals(model.name, model.lookup) if bundled else model.lookup,
             license=model.license,
             description=model.description,
-            has_tissue_network=model.template.networks is not None,
+            has_tissue_network=model.template.network is not None,
             has_corrector=model.label_model.corrector is not None,
             bundled=bundled,
         )

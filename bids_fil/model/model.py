@@ -54,7 +54,7 @@ class Model:
     def __post_init__(self) -> None:
         # Whatever the labels were made from, the template and its network derive from the bundled ones.
         if "(template)" not in self.license:
-            network = f"{NETWORK_LICENSE} (tissue network), " if self.template.networks else ""
+            network = f"{NETWORK_LICENSE} (tissue network), " if self.template.network else ""
             encoder = f"{NETWORK_LICENSE} (encoder), " if self.settings.base_encoder else ""
             terms = f"{self.license} (labels), {encoder}{network}{TEMPLATE_LICENSE} (template)"
             object.__setattr__(self, "license", terms + ": for non-commercial use only" * bool(network))
@@ -79,8 +79,8 @@ class Model:
             TEMPLATE_FILE: pack_arrays(self.template.to_arrays()),
             LABEL_MODEL_FILE: pack_arrays(self.label_model.to_arrays(), weights=True),
         }
-        if self.template.networks:
-            files[CONTEXT_FILE] = pack_arrays(self.template.networks.to_arrays())
+        if self.template.network:
+            files[CONTEXT_FILE] = pack_arrays(self.template.network.to_arrays("network"))
         self._write(directory, files)
 
     def save_add_on(self, directory: PathLike, base: Model) -> None:

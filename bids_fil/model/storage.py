@@ -26,7 +26,7 @@ from bids_fil.model.manifest import (
     Manifest,
 )
 from bids_fil.model.model import Model
-from bids_fil.tissue.context import networks_from
+from bids_fil.tissue.context import network_from
 from bids_fil.tissue.template import Template
 
 Part = TypeVar("Part")
@@ -44,12 +44,10 @@ def load_model(directory: PathLike = BUNDLED) -> Model:
     with ThreadPoolExecutor(2) as pool:
         template = pool.submit(_read_part, folder / TEMPLATE_FILE, manifest, Template.from_arrays)
         label_model = _read_part(folder / LABEL_MODEL_FILE, manifest, LabelModel.from_arrays)
-    networks = (
-        _read_part(folder / CONTEXT_FILE, manifest, networks_from)
-        if CONTEXT_FILE in manifest.sha256
-        else None
+    network = (
+        _read_part(folder / CONTEXT_FILE, manifest, network_from) if CONTEXT_FILE in manifest.sha256 else None
     )
-    return _assemble(folder, manifest, replace(template.result(), networks=networks), label_model)
+    return _assemble(folder, manifest, replace(template.result(), network=network), label_model)
 
 
 def load_add_on(folder: Path, base: Model) -> Model:

@@ -13,14 +13,12 @@ import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.resample import sample, to_bytes
-from bids_fil.image.smooth import smooth
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
 from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, SULCAL_FLUID, BrainClass, T, view
 from bids_fil.tissue.classify import intensities
 from bids_fil.tissue.estimate import Fit
 from bids_fil.tissue.mixture import FRACTIONS, Mixture
-from bids_fil.tissue.networks import TissueNetworks
 from bids_fil.tissue.observation import Observation
 from bids_fil.tissue.prior import FINAL_PRIOR_BLUR, prior_at
 from bids_fil.tissue.template import Template
@@ -43,37 +41,21 @@ class Feature(IntEnum):
 
 FEATURES = Feature.BLUR + 3
 OUTPUTS = SULCAL_FLUID + 1
-_NEAR_TEMPLATE = 0.08  # of its blurred brain
-REACH, NEAR_BRAIN = 2.0, 0.02  # a blur in mm, and what it leaves of the brain
+_NEAR = 0.08  # of the blurred template: up to about 7 mm outside the brain
 _CHUNK = 1 << 14
 _CLASSES = BRAIN_VIEW[:, :BRAIN_CLASSES]
 
 
-def networks_from(arrays: Mapping[str, Array]) -> TissueNetworks:
-    coarse = Network.from_arrays(arrays, "coarse", FEATURES, OUTPUTS) if "coarse.head" in arrays else None
-    return TissueNetworks(Network.from_arrays(arrays, "network", FEATURES, OUTPUTS), coarse)
+def network_from(arrays: Mapping[str, Array]) -> Network:
+    return Network.from_arrays(arrays, "network", FEATURES, OUTPUTS)
 
 
-def near_template(observation: Observation, template: Template, fit: Fit) -> Array:
-    """Return which voxels lie up to about 7 mm outside the warped template's brain."""
+def classify_in_context(network: Network, observation: Observation, template: Template, fit: Fit) -> Array:
+    """Return each observed voxel's fractions of the network's `OUTPUTS`, as uint8 in 255ths."""
+    inverse = fit.warp.inverse()
     brain = Volume(template.wide.data @ view(BRAIN)[:, 0], template.wide.grid)
-    return sample(brain, fit.warp.inverse()(observation.points)) > _NEAR_TEMPLATE
-
-
-def near_brain(observation: Observation, fractions: Volume) -> Array:
-    """Return which voxels lie up to about 4 mm outside the brain that an earlier pass has found."""
-    brain = fractions.data[..., : BrainClass.OUTSIDE] @ np.full(BrainClass.OUTSIDE, 1 / 255, np.float32)
-    return sample(smooth(Volume(brain, fractions.grid), REACH), observation.points) > NEAR_BRAIN
-
-
-def classify_in_context(
-    network: Network, observation: Observation, template: Template, fit: Fit, near: Array
-) -> Array:
-    """Return each observed voxel's fractions of the network's `OUTPUTS`, as uint8 in 255ths.
-
-    Voxels that are not ``near`` are outside the brain.
-    """
-    inverse, near = fit.warp.inverse(), np.flatnonzero(near & ~observation.masked)
+    near = np.flatnonzero(sample(brain, inverse(observation.points)) > _NEAR)
+    near = near[~observation.masked[near]]
     inside = observation.only(near)
     values = intensities(inside, template, fit, FINAL_PRIOR_BLUR)
 

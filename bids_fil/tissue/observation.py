@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, closest_to_ras, transform_points
-from bids_fil.image.resample import blur_present, bright_centre, grid_points, resample, sample
+from bids_fil.image.resample import bright_centre, grid_points, resample, sample
 from bids_fil.image.smooth import blur
 from bids_fil.tissue.classes import BRAIN, T, view
 from bids_fil.tissue.intensity import Intensities
@@ -18,7 +18,6 @@ from bids_fil.tissue.template import GRID, Template
 NEAR = 0.005  # of Template.closeness: about 15 mm outside the cranium
 # Steps whose multiples spread most evenly in three dimensions: powers of the root of x^4 = x + 1.
 _R3 = 1.2207440846057596 ** -np.arange(1.0, 4)
-HALVING = 0.707  # voxels; the blur before every second plane is taken: weights of 1, 2 and 1
 _KEPT_SPACING = (0.85, 1.25)  # mm; voxels of this size are classified as they are
 
 
@@ -71,17 +70,6 @@ class Observation:
         rows = numbered.crop([slice(start, None, 2) for start in self._centre_voxel % 2])
         voxels = np.flatnonzero(rows.data)
         return replace(self.only(rows.data.ravel()[voxels] - 1), grid=rows.grid, voxels=voxels)
-
-    def halved(self) -> Observation:
-        """Return those voxels, each averaged with the ones that are left out."""
-        averaged = np.column_stack(
-            [
-                blur_present(self.to_volume(column, np.nan).data, HALVING).ravel()[self.voxels]
-                for column in self.values.T
-            ]
-        )
-        kept = np.isnan(self.values) | np.isnan(averaged)
-        return replace(self, values=np.where(kept, self.values, averaged)).every_second()
 
     @property
     def _centre_voxel(self) -> Array:

@@ -12,8 +12,8 @@ import numpy as np
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.resample import halve
 from bids_fil.image.smooth import smooth
+from bids_fil.network.network import Network
 from bids_fil.tissue.classes import INTRACRANIAL, Tissue, view
-from bids_fil.tissue.networks import TissueNetworks
 
 # 1 mm, symmetric about x = 0, with its origin at the brain's centre of mass.
 GRID = Grid(
@@ -24,10 +24,10 @@ SCALE = 255  # a probability of one
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """``data`` is uint8 of shape (*GRID.shape, classes)."""
+    """``data`` is uint8 of shape (*GRID.shape, classes). The network is that of `tissue.context`."""
 
     data: Array
-    networks: TissueNetworks | None = None
+    network: Network | None = None
     _views: dict[tuple[bytes, int], Volume] = field(default_factory=dict, repr=False)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -52,9 +52,9 @@ class Template:
 
     @cached_property
     def fingerprint(self) -> str:
-        if self.networks is None:
+        if self.network is None:
             return self.classes_digest
-        arrays = self.networks.to_arrays().values()
+        arrays = self.network.to_arrays("network").values()
         parts = [self.classes_digest.encode(), *(array.tobytes() for array in arrays)]
         return hashlib.sha256(b"".join(parts)).hexdigest()
 

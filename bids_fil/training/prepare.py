@@ -26,7 +26,7 @@ def prepare_examples(
             )
 
     if not settings.tissue_network:
-        workspace = replace(workspace, template=replace(workspace.template, networks=None))
+        workspace = replace(workspace, template=replace(workspace.template, network=None))
     split = 0.4 if settings.learn_template else 1
     for_each_example(len(workspace.examples), fit, "classifying and registering", part_of(progress, 0, split))
     if settings.learn_template:

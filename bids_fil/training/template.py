@@ -37,7 +37,7 @@ def refine_template(workspace: Workspace, progress: Progress = silent) -> Templa
         ).to_arrays()
 
     refined = Template.from_arrays(checkpointed(workspace.folder / "template", compute))
-    return replace(refined, networks=workspace.template.networks)
+    return replace(refined, network=workspace.template.network)
 
 
 def average(

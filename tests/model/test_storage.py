@@ -27,7 +27,6 @@ from bids_fil.model.storage import load_model
 from bids_fil.network.network import Network
 from bids_fil.tissue import context, template
 from bids_fil.tissue.classes import BRAIN_CLASSES, Tissue
-from bids_fil.tissue.networks import TissueNetworks
 from bids_fil.tissue.template import Template
 from tests.corrector_scene import scene
 from tests.numerics import centred
@@ -52,14 +51,12 @@ def symmetric_noise(shape, channels):
 def make_model(size=4, mirrored=True, most_latents=3, corrected=True):
     shape = patch_grid(size).shape
     patches = random_model(replace(random_layout(size, mirrored), shape=shape), most_latents)
-    fine, coarse = (
-        Network.start(context.FEATURES, (1, 2), context.OUTPUTS, np.random.default_rng(n)) for n in range(2)
-    )
+    network = Network.start(context.FEATURES, (1, 2), context.OUTPUTS, np.random.default_rng(0))
     return Model(
         name="mine",
         lookup=LookupTable.from_names({90 - n: f"région {n}" for n in range(1, len(MIRROR))}),
         settings=TrainingSettings(patch_size=size, components=most_latents),
-        template=Template(symmetric_noise(SMALL.shape, len(Tissue)), TissueNetworks(fine, coarse)),
+        template=Template(symmetric_noise(SMALL.shape, len(Tissue)), network),
         label_model=LabelModel(patches, MIRROR, random_corrector() if corrected else None),
         training_digests=frozenset({"b", "a"}),
         license="CC0-1.0",
@@ -97,7 +94,6 @@ def test_a_model_survives_saving_and_loading(tmp_path, small_grids, kind):
     for name in "name", "lookup", "settings", "training_digests", "license", "description", "fingerprint":
         assert getattr(loaded, name) == getattr(saved, name)
     assert_array_equal(loaded.template.data, saved.template.data)
-    assert_array_equal(loaded.template.networks.coarse.first, saved.template.networks.coarse.first)
     assert_array_equal(
         loaded.label_model.patches.encoder.layout.neighbours,
         saved.label_model.patches.encoder.layout.neighbours,
@@ -129,13 +125,12 @@ def test_the_fingerprint_follows_what_decides_the_labels_and_nothing_else(small_
     first = make_model()
     assert replace(first, name="other", description="").fingerprint == first.fingerprint
     others = [
-        replace(first, template=Template(first.template.data // 2, first.template.networks)),
+        replace(first, template=Template(first.template.data // 2, first.template.network)),
         replace(first, template=Template(first.template.data)),
-        replace(first, template=Template(first.template.data, TissueNetworks(first.template.networks.fine))),
         replace(first, lookup=LookupTable(regions=first.lookup.regions[::-1])),
         make_model(corrected=False),
     ]
-    assert len({some.fingerprint for some in [first, *others]}) == 6
+    assert len({some.fingerprint for some in [first, *others]}) == 5
 
 
 @pytest.mark.parametrize("name", FILES)

@@ -5,23 +5,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bids_fil.image.grid import Volume, transform_points
 from bids_fil.network.network import Network
 from bids_fil.register.warp import Warp
-from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, BrainClass, T
+from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, T
 from bids_fil.tissue.classify import classify
-from bids_fil.tissue.context import (
-    FEATURES,
-    OUTPUTS,
-    Feature,
-    classify_in_context,
-    describe,
-    near_brain,
-    near_template,
-)
+from bids_fil.tissue.context import FEATURES, OUTPUTS, Feature, classify_in_context, describe
 from bids_fil.tissue.estimate import Estimator
 from bids_fil.tissue.intensity import rescale
 from bids_fil.tissue.mixture import MATERIALS, Mixture, class_weights
 from bids_fil.tissue.observation import observe
 from tests.numerics import centred, pose, positions
-from tests.observations import observation_of
 from tests.phantom import T1W, T2W, phantom_template, tissue_at
 
 
@@ -62,24 +53,10 @@ def test_a_network_that_copies_the_mixture_gives_its_classes_at_the_right_voxels
     for tissue in range(BRAIN_CLASSES):
         copier.first[3, tissue, tissue], copier.head[tissue, tissue] = 1, 20
 
-    fractions = classify_in_context(
-        copier, observation, template, fit, near_template(observation, template, fit)
-    )
+    fractions = classify_in_context(copier, observation, template, fit)
 
     expected = classify(observation, template, fit, BRAIN_VIEW)[:, :BRAIN_CLASSES]
     sure = expected.max(axis=1) > 0.6
     assert (expected[sure].argmax(axis=1) < BRAIN_CLASSES - 1).sum() > 0.8 * np.isin(truth, BRAIN).sum()
     assert_array_equal(fractions[sure].argmax(axis=1), expected[sure].argmax(axis=1))
     assert_allclose(fractions.sum(axis=1), 255, atol=OUTPUTS / 2)
-
-
-def test_the_fine_network_runs_a_few_millimetres_beyond_the_brain_that_the_coarse_one_found():
-    coarse = centred((40, 40, 40), np.full(3, 2.0))
-    fractions = np.zeros((*coarse.shape, OUTPUTS), np.uint8)
-    in_brain = np.linalg.norm(positions(coarse), axis=-1) < 25
-    fractions[..., BrainClass.WHITE], fractions[..., BrainClass.OUTSIDE] = 255 * in_brain, 255 * ~in_brain
-    observation = observation_of(np.ones((70, 70, 70)), (35, 35, 35))
-    radius = np.linalg.norm(observation.points, axis=1)
-    near = near_brain(observation, Volume(fractions, coarse))
-    assert near[radius < 28].all()
-    assert not near[radius > 31].any()

@@ -39,7 +39,6 @@ def write(path, data):
     nib.Nifti1Image(data.astype(np.int16), GRID.affine).to_filename(path)
 
 
-@pytest.mark.slow
 def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
     bundled, rng, data = bids_fil.load_model(), np.random.default_rng(0), DataFolder(tmp_path / "data")
     subject = draw_subject(bundled, rng)
@@ -65,16 +64,14 @@ def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
         template_rounds=1,
         ixi=[1],
         miccai=[1],
-        joining=[],
-        effort=0.004,
+        network_steps=40,
         settings=TrainingSettings(components=2),
     )
 
     build_model(data, tmp_path / "work", recipe).save(tmp_path / "model")
 
     model = bids_fil.load_model(tmp_path / "model")
-    assert model.template.networks.fine.head.any()
-    assert model.template.networks.coarse.head.any()
+    assert model.template.network.head.any()
     assert model.template.data[..., T.WHITE].sum() / 255 == pytest.approx(
         (classes == T.WHITE).sum(), rel=0.15
     )

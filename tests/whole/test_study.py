@@ -100,7 +100,7 @@ def test_python_trains_without_mirrors_with_an_unlabelled_scan_and_a_new_templat
     )
     model.save(tmp_path / "model")
     assert model.template.fingerprint != bids_fil.load_model().template.fingerprint
-    assert bids_fil.load_model(tmp_path / "model").template.networks is None
+    assert bids_fil.load_model(tmp_path / "model").template.network is None
     result = bids_fil.label(simulated / "sub-01/anat/sub-01_T1w.nii.gz", tmp_path / "model")
     assert dice(hippocampi(simulated, "01"), result.labels) > 0.7
 
