@@ -34,6 +34,13 @@ class FittedScans:
     def matches(self) -> list[float]:
         return matches(self.observation, self.template, self.fit)
 
+    @property
+    def contrast(self) -> float:
+        """The distance between the means of cortex and white matter, in standard deviations."""
+        mixture, both = self.fit.mixture, [Tissue.CORTEX, Tissue.WHITE]
+        gap, spread = np.diff(mixture.means[both], axis=0), mixture.variances[both].mean(axis=0)
+        return float(np.sqrt((gap**2 / spread).sum()))
+
     def fractions(self) -> Floats:
         """Return a row of class fractions for each voxel of ``observation``."""
         return classify(self.observation, self.template, self.fit, np.eye(len(Tissue), dtype=np.float32))

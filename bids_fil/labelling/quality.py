@@ -11,7 +11,7 @@ from bids_fil.image.probabilities import CERTAIN, LabelProbabilities
 from bids_fil.image.resample import grid_points, sample
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.register.warp import Warp
-from bids_fil.tissue.classes import BRAIN, T, view
+from bids_fil.tissue.classes import BRAIN, view
 
 
 class Measure(NamedTuple):
@@ -55,13 +55,11 @@ def measure_quality(
     fitted: FittedScans, warp: Warp, probabilities: LabelProbabilities, visible: Volume
 ) -> dict[str, float]:
     """Return a value for each of `MEASURES`."""
-    mixture, template = fitted.fit.mixture, fitted.template.coarse
-    gap = mixture.means[T.CORTEX] - mixture.means[T.WHITE]
-    spread = (mixture.variances[T.CORTEX] + mixture.variances[T.WHITE]) / 2
+    template = fitted.template.coarse
     brain = grid_points(template.grid, np.flatnonzero(template.data @ view(BRAIN) > 0.5))
     return {
         "match": min(fitted.matches),
-        "contrast": float(np.sqrt((gap**2 / spread).sum())),
+        "contrast": fitted.contrast,
         "confidence": mean_confidence(probabilities),
         "coverage": float(np.nan_to_num(sample(visible, warp(brain))).mean()),
         "distortion": float(np.nanstd(np.log(sample(warp.jacobian(), brain)))),

@@ -186,9 +186,9 @@ def test_a_sweep_runs_em_on_red_then_black_patches_under_their_neighbours_prior(
         em_iteration(patch, data, samples, weights, prior)
 
     monkeypatch.setattr(train, "em_iteration", checked_iteration)
-    model = trainer.train(1, lambda done: None)
+    encoder = trainer.train(1, lambda done: None)
 
-    assert set(visited) >= set(np.flatnonzero(model.encoder.ranks))
+    assert set(visited) >= set(np.flatnonzero(encoder.ranks))
     assert np.count_nonzero(np.diff(trainer.layout.cells[visited].sum(axis=1) % 2)) == 1
 
 
