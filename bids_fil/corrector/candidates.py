@@ -13,7 +13,7 @@ from bids_fil.image.probabilities import CANDIDATES, CERTAIN
 from bids_fil.network.nodes import Nodes
 
 TISSUES = 8  # the tissue network's outputs
-LEAST_PROBABILITY = int(0.03 * CERTAIN)  # a less likely label is no candidate; they would double the work
+LEAST_PROBABILITY = int(0.002 * CERTAIN)  # a less likely label is no candidate
 
 
 class Feature(IntEnum):

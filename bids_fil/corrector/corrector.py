@@ -15,10 +15,10 @@ from functools import partial
 
 import numpy as np
 
-from bids_fil.compiled.decorators import inline, serial
-from bids_fil.corrector.candidates import FEATURES, LEAST_PROBABILITY, TISSUES, Candidates, CorrectorInput
+from bids_fil.compiled.decorators import serial
+from bids_fil.corrector.candidates import FEATURES, TISSUES, Candidates, CorrectorInput
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
 from bids_fil.network.network import Network
 
 
@@ -51,23 +51,16 @@ class Corrector:
 
 @serial
 def _reorder(places: Array, weighed: Floats, labels: Array, probability: Array) -> None:
-    """Share out what a voxel's candidates had among them, and put the likeliest label first."""
-    shared = 0
+    """Store the new probabilities, likeliest first."""
     for n in range(len(places)):
         voxel, rank = places[n] // CANDIDATES, places[n] % CANDIDATES
+        label, p = labels[voxel, rank], np.uint16(weighed[n] * CERTAIN)
         if rank == 0:
-            shared = 0
-            for p in probability[voxel]:
-                shared += p * (p >= LEAST_PROBABILITY)
-        probability[voxel, rank] = np.uint16(weighed[n] * shared)
-        if n + 1 == len(places) or places[n + 1] % CANDIDATES == 0:
-            _sort(labels[voxel], probability[voxel])
-
-
-@inline
-def _sort(labels: Array, probability: Array) -> None:
-    for start in range(1, CANDIDATES):
-        for rank in range(start, 0, -1):
-            if probability[rank - 1] < probability[rank]:
-                labels[rank - 1], labels[rank] = labels[rank], labels[rank - 1]
-                probability[rank - 1], probability[rank] = probability[rank], probability[rank - 1]
+            probability[voxel] = 0
+        while rank and probability[voxel, rank - 1] < p:
+            labels[voxel, rank], probability[voxel, rank] = (
+                labels[voxel, rank - 1],
+                probability[voxel, rank - 1],
+            )
+            rank -= 1
+        labels[voxel, rank], probability[voxel, rank] = label, p
