@@ -20,6 +20,7 @@ from bids_fil.compiled.decorators import inline
 LANES = 4
 # Two of the processor's widest registers.
 WIDE = 32 if binding.get_host_cpu_features().get("avx512f") else 16
+ROW = 32  # the channels of a network's node
 _INT = ir.IntType(32)
 
 
@@ -103,12 +104,15 @@ if TYPE_CHECKING:
 
     def load(array: np.ndarray, offset: int) -> Any: ...
     def load_wide(array: np.ndarray, offset: int) -> Any: ...
+    def load_row(array: np.ndarray, offset: int) -> Any: ...
     def load_like(array: np.ndarray, offset: int, lanes: Any) -> Any: ...
     def store(array: np.ndarray, offset: int, value: Any) -> None: ...
     def single(scalar: Any) -> Any: ...
     def repeat(scalar: Any) -> Any: ...
     def repeat_wide(scalar: Any) -> Any: ...
     def where_positive(test: Any, value: Any) -> Any: ...
+    def nonzero_lanes(value: Any) -> int: ...
+    def lowest_bit(bits: int) -> int: ...
     def sum_lanes(value: Any) -> Any: ...
     def find_among_four(array: np.ndarray, offset: int, value: int) -> Any: ...
     def _split_power(power: Any) -> tuple[Any, Any]: ...
@@ -122,6 +126,10 @@ else:
     @intrinsic
     def load_wide(_: Any, array: Any, offset: Any) -> Any:
         return _load(_Lanes(WIDE), array)
+
+    @intrinsic
+    def load_row(_: Any, array: Any, offset: Any) -> Any:
+        return _load(_Lanes(ROW), array)
 
     @intrinsic
     def load_like(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
@@ -162,6 +170,25 @@ else:
             return builder.select(builder.fcmp_ordered(">", args[0], zero), args[1], zero)
 
         return test(test, test), generate
+
+    @intrinsic
+    def nonzero_lanes(_: Any, value: Any) -> Any:
+        """Return a bit for each lane, which is set unless the lane is zero."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            differs = builder.fcmp_unordered("!=", args[0], ir.Constant(args[0].type, None))
+            return builder.zext(builder.bitcast(differs, ir.IntType(value.count)), ir.IntType(64))
+
+        return types.int64(value), generate
+
+    @intrinsic
+    def lowest_bit(_: Any, bits: Any) -> Any:
+        """Return the place of the lowest bit that is set. There has to be one."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.cttz(args[0], ir.IntType(1)(1))
+
+        return types.int64(types.int64), generate
 
     @intrinsic
     def sum_lanes(_: Any, value: Any) -> Any:

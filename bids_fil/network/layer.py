@@ -1,78 +1,123 @@
 """One layer: a weighted sum over each node's neighbours, and its gradients.
 
-Activations have a row for each node, and a last row of zeros that stands for a missing neighbour.
-Both kernels keep several rows of sums in registers, so that each vector that is loaded serves every row.
+In a trained network three quarters of the rectified values are zero. The kernels visit only the others.
 """
+
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, inline, serial
-from bids_fil.compiled.vector import WIDE, load_wide, repeat_wide, store, where_positive
+from bids_fil.compiled.vector import (
+    LANES,
+    ROW,
+    load,
+    load_row,
+    lowest_bit,
+    nonzero_lanes,
+    store,
+    where_positive,
+)
 from bids_fil.image.grid import Array, Floats
 
-CHANNELS = 32  # of every layer's output
-_CACHED = 96  # nodes whose rows stay in the first-level cache
+CHANNELS = ROW  # of every layer's output, and the most of its input
+_BLOCK = 48  # nodes whose sums stay in the first-level cache, beside the weights of one tap
+_CACHE_LINE = 64  # bytes
+
+
+class Activations(NamedTuple):
+    """A row for each node, and a last row of zeros that stands for a missing neighbour."""
+
+    values: Floats  # channels are a multiple of four
+    nonzero: Array  # uint32, a bit for each channel
+
+    @classmethod
+    def room_for(cls, nodes: int, channels: int = CHANNELS) -> Activations:
+        values = aligned_empty(nodes + 1, channels)
+        values[-1] = 0
+        return cls(values, np.zeros(nodes + 1, np.uint32))
+
+    @classmethod
+    def of(cls, values: Floats) -> Activations:
+        out = cls.room_for(*values.shape)
+        out.rows(0, len(values)).write(values)
+        return out
+
+    def rows(self, start: int, count: int) -> Activations:
+        return Activations(self.values[start : start + count], self.nonzero[start : start + count])
+
+    def write(self, values: Floats) -> None:
+        self.values[:] = values
+        _mark(self, 0, len(values))
+
+
+def aligned_empty(*shape: int) -> Floats:
+    """A vector that straddles two cache lines takes twice as long to load."""
+    size = int(np.prod(shape))
+    room = np.empty(size + _CACHE_LINE // 4, np.float32)
+    start = -room.ctypes.data % _CACHE_LINE // 4
+    return room[start : start + size].reshape(shape)
+
+
+@serial
+def _mark(rows: Activations, first: int, last: int) -> None:
+    channels = rows.values.shape[1]
+    for n in range(first, last):
+        bits = 0
+        for k in range(0, channels, LANES):
+            bits |= nonzero_lanes(load(rows.values, n * channels + k)) << k
+        rows.nonzero[np.uint64(n)] = bits
 
 
 @inline
-def _at(flat: Floats, index: Number) -> Number:
-    return repeat_wide(flat[np.uint64(index)])
-
-
-@inline
-def _starts(neighbours: Array, row: int, tap: int, channels: int) -> tuple[Number, Number, Number]:
-    """Return where the inputs of three rows begin. Past the end, the last row repeats."""
-    last = len(neighbours) - 1
-    return (
-        neighbours[np.uint64(min(row, last)), tap] * channels,
-        neighbours[np.uint64(min(row + 1, last)), tap] * channels,
-        neighbours[np.uint64(min(row + 2, last)), tap] * channels,
-    )
+def _neighbour(inputs: Activations, neighbours: Array, n: int, tap: int) -> tuple[Number, Number]:
+    """Return where a neighbour's row begins, and which of its channels are not zero."""
+    row = np.uint64(neighbours[np.uint64(n), tap])
+    return row * np.uint64(inputs.values.shape[1]), np.int64(inputs.nonzero[row])
 
 
 @serial
 def convolve(
-    inputs: Floats, neighbours: Array, weights: Floats, bias: Floats, gate: Floats, out: Floats
+    inputs: Activations, neighbours: Array, weights: Floats, bias: Floats, gate: Floats, out: Activations
 ) -> None:
     """Write ``bias + sum(inputs[neighbours[:, tap]] @ weights[tap])`` where ``gate`` is positive, else 0.
 
     With ``out`` as its own gate that is a rectifier.
     """
-    taps, channels, _ = weights.shape
-    flat, last = inputs.reshape(-1), len(neighbours) - 1
-    for first in range(0, last + 1, 6):
-        for part in range(0, CHANNELS, WIDE):
-            a = b = c = d = e = f = load_wide(bias, part)
-            for tap in range(taps):
-                p, q, r = _starts(neighbours, first, tap, channels)
-                s, t, u = _starts(neighbours, first + 3, tap, channels)
-                for k in range(channels):
-                    weight = load_wide(weights, (tap * channels + k) * CHANNELS + part)
-                    a, b = a + _at(flat, p + k) * weight, b + _at(flat, q + k) * weight
-                    c, d = c + _at(flat, r + k) * weight, d + _at(flat, s + k) * weight
-                    e, f = e + _at(flat, t + k) * weight, f + _at(flat, u + k) * weight
-            for row, total in enumerate((a, b, c, d, e, f)):
-                to = min(first + row, last) * CHANNELS + part
-                store(out, to, total)
-                store(out, to, where_positive(load_wide(gate, to), total))
+    flat, sums = inputs.values.reshape(-1), out.values
+    for first in range(0, len(neighbours), _BLOCK):
+        last = min(first + _BLOCK, len(neighbours))
+        for n in range(first, last):
+            store(sums, n * CHANNELS, load_row(bias, 0))
+        for tap in range(len(weights)):
+            matrix = weights[tap]
+            for n in range(first, last):
+                start, left = _neighbour(inputs, neighbours, n, tap)
+                total = load_row(sums, n * CHANNELS)
+                while left:
+                    k, left = lowest_bit(left), left & (left - 1)
+                    total += load_row(matrix, k * CHANNELS) * flat[start + np.uint64(k)]
+                store(sums, n * CHANNELS, total)
+        for n in range(first, last):
+            total = where_positive(load_row(gate, n * CHANNELS), load_row(sums, n * CHANNELS))
+            store(sums, n * CHANNELS, total)
+            out.nonzero[np.uint64(n)] = nonzero_lanes(total)
 
 
 @serial
-def weight_gradient(inputs: Floats, neighbours: Array, by_output: Floats, out: Floats) -> None:
-    """Add ``inputs[neighbours[:, tap]].T @ by_output`` to ``out[tap]``. Channels are a multiple of four."""
-    taps, channels, _ = out.shape
-    flat = inputs.reshape(-1)
-    for first in range(0, len(neighbours), _CACHED):
-        for tap in range(taps):
-            for k in range(0, channels, 4):
-                for part in range(0, CHANNELS, WIDE):
-                    to = (tap * channels + k) * CHANNELS + part
-                    a, b = load_wide(out, to), load_wide(out, to + CHANNELS)
-                    c, d = load_wide(out, to + 2 * CHANNELS), load_wide(out, to + 3 * CHANNELS)
-                    for n in range(first, min(first + _CACHED, len(neighbours))):
-                        p = neighbours[np.uint64(n), tap] * channels + k
-                        by = load_wide(by_output, n * CHANNELS + part)
-                        a, b = a + _at(flat, p) * by, b + _at(flat, p + 1) * by
-                        c, d = c + _at(flat, p + 2) * by, d + _at(flat, p + 3) * by
-                    for row, total in enumerate((a, b, c, d)):
-                        store(out, to + row * CHANNELS, total)
+def weight_gradient(inputs: Activations, neighbours: Array, by_output: Floats, out: Floats) -> None:
+    """Add ``inputs[neighbours[:, tap]].T @ by_output`` to ``out[tap]``."""
+    flat = inputs.values.reshape(-1)
+    for first in range(0, len(neighbours), _BLOCK):
+        for tap in range(len(out)):
+            matrix = out[tap]
+            for n in range(first, min(first + _BLOCK, len(neighbours))):
+                start, left = _neighbour(inputs, neighbours, n, tap)
+                by = load_row(by_output, n * CHANNELS)
+                while left:
+                    k, left = lowest_bit(left), left & (left - 1)
+                    store(
+                        matrix, k * CHANNELS, load_row(matrix, k * CHANNELS) + by * flat[start + np.uint64(k)]
+                    )

@@ -11,14 +11,13 @@ import numpy as np
 
 from bids_fil.compiled.decorators import thread_pool
 from bids_fil.image.grid import Array, Floats
-from bids_fil.network.layer import CHANNELS, convolve, weight_gradient
+from bids_fil.network.layer import CHANNELS, Activations, aligned_empty, convolve, weight_gradient
 from bids_fil.network.nodes import STENCIL, Nodes
 
 _TAPS = len(STENCIL)
 _NO_BIAS = np.zeros(CHANNELS, np.float32)
 _SLAB = 150_000  # nodes at a time, which bounds the memory
 _CHUNK = 1 << 13
-_CACHE_LINE = 64  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ class Network:
         ends, needed = starts[fronts], starts[np.maximum(fronts[:, 1:] - self.dilations, 0)]
         capacities = np.maximum((ends[1:, :-1] - needed[:-1]).max(axis=0), 1)
         kernels = [self._kernel(layer) for layer in range(layers)]
-        rings = [_rows(size, kernel.shape[1]) for size, kernel in zip(capacities, kernels, strict=True)]
+        rings = [Activations.room_for(n, k.shape[1]) for n, k in zip(capacities, kernels, strict=True)]
 
         def chunks(slab: int, layer: int) -> list[slice]:
             return _chunks(ends[slab, layer], ends[slab + 1, layer], [*capacities, len(nodes) + 1][layer])
@@ -93,17 +92,17 @@ class Network:
 
         def forward(layer: int, rows: slice) -> None:
             top = layer == layers - 1
-            active = _empty(rows.stop - rows.start, CHANNELS) if top else _within(rings[layer + 1], rows)
+            active = Activations.room_for(rows.stop - rows.start) if top else _within(rings[layer + 1], rows)
             neighbours = nodes.neighbours(int(self.dilations[layer]), rows, capacities[layer])
-            convolve(rings[layer], neighbours, kernels[layer], self.biases[layer], active, active)
+            convolve(rings[layer], neighbours, kernels[layer], self.biases[layer], active.values, active)
             if top:
-                np.matmul(active, self.head, out=out[rows])
+                np.matmul(active.values[:-1], self.head, out=out[rows])
 
         with thread_pool() as pool:
             ahead = pool.submit(features, 0)
             for slab in range(len(ends) - 1):
                 for rows, described in ahead.result():
-                    _within(rings[0], rows)[:] = described
+                    _within(rings[0], rows).write(described)
                 ahead = pool.submit(features, slab + 1)
                 for layer in range(layers):
                     list(pool.map(partial(forward, layer), chunks(slab, layer + 1)))
@@ -117,24 +116,24 @@ class Network:
             return [np.zeros_like(part) for part in self.weights]
         dilations = self.dilations.tolist()
         tables = {d: nodes.neighbours(d, slice(0, len(nodes)), len(nodes)) for d in set(dilations)}
-        active, links = [_padded(features)], [tables[dilation] for dilation in dilations]
+        active, links = [Activations.of(features)], [tables[dilation] for dilation in dilations]
         for layer, neighbours in enumerate(links):
-            active.append(_rows(len(nodes), CHANNELS))
-            convolve(active[-2], neighbours, self._kernel(layer), self.biases[layer], active[-1], active[-1])
-        top = active.pop()[:-1]
+            above = Activations.room_for(len(nodes))
+            convolve(active[-1], neighbours, self._kernel(layer), self.biases[layer], above.values, above)
+            active.append(above)
+        top = active.pop().values[:-1]
         by_outputs = loss_gradient(top @ self.head)
-        by_layer = _rows(len(nodes), CHANNELS)
-        np.multiply(by_outputs @ self.head.T, top > 0, out=by_layer[:-1])
+        by_layer = Activations.of((by_outputs @ self.head.T) * (top > 0))
         by_kernels, by_biases = [], []
         for layer in reversed(range(len(links))):
             below = active.pop()
-            by_kernels.append(np.zeros_like(self.weights[layer]))
-            weight_gradient(below, links[layer], by_layer, by_kernels[-1])
-            by_biases.append(np.ones(len(by_layer), np.float32) @ by_layer)
+            by_kernels.append(_aligned(np.zeros_like(self.weights[layer])))
+            weight_gradient(below, links[layer], by_layer.values, by_kernels[-1])
+            by_biases.append(np.ones(len(nodes) + 1, np.float32) @ by_layer.values)
             if layer:
-                above, by_layer = by_layer, _rows(len(nodes), CHANNELS)
+                above, by_layer = by_layer, Activations.room_for(len(nodes))
                 backwards = _aligned(self._kernel(layer)[::-1].transpose(0, 2, 1))
-                convolve(above, links[layer], backwards, _NO_BIAS, below, by_layer)
+                convolve(above, links[layer], backwards, _NO_BIAS, below.values, by_layer)
         return [*by_kernels[::-1], np.array(by_biases[::-1]), top.T @ by_outputs]
 
     def _kernel(self, layer: int) -> Floats:
@@ -150,33 +149,11 @@ def _chunks(start: int, stop: int, capacity: int) -> list[slice]:
     return [slice(low, high) for low, high in pairwise(cuts)]
 
 
-def _within(ring: Floats, rows: slice) -> Floats:
-    start = rows.start % (len(ring) - 1)
-    return ring[start : start + rows.stop - rows.start]
-
-
-def _empty(*shape: int) -> Floats:
-    """A vector that straddles two cache lines takes twice as long to load."""
-    size = int(np.prod(shape))
-    room = np.empty(size + _CACHE_LINE // 4, np.float32)
-    start = -room.ctypes.data % _CACHE_LINE // 4
-    return room[start : start + size].reshape(shape)
+def _within(ring: Activations, rows: slice) -> Activations:
+    return ring.rows(rows.start % (len(ring.values) - 1), rows.stop - rows.start)
 
 
 def _aligned(values: Floats) -> Floats:
-    out = _empty(*values.shape)
+    out = aligned_empty(*values.shape)
     out[:] = values
-    return out
-
-
-def _rows(nodes: int, channels: int) -> Floats:
-    """Return a row for each node, and a row of zeros."""
-    out = _empty(nodes + 1, channels)
-    out[-1] = 0
-    return out
-
-
-def _padded(features: Floats) -> Floats:
-    out = _rows(*features.shape)
-    out[:-1] = features
     return out
