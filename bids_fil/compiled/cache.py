@@ -32,6 +32,9 @@ class KernelCache(FunctionCache):
             Path(self._cache_path), name, _source_digest(root, function.__module__)
         )
 
+    def holds(self, signature: Any, context: Any) -> bool:
+        return bool(self._cache_file.path(self._index_key(signature, context.codegen())).exists())
+
 
 class _KernelFiles:
     """Stands in for numba's index. A file holds its own checksum, so a damaged one is compiled again."""
@@ -41,7 +44,7 @@ class _KernelFiles:
 
     def load(self, key: Any) -> Any:
         try:
-            content = self._path(key).read_bytes()
+            content = self.path(key).read_bytes()
         except OSError:
             return None
         checksum, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
@@ -49,7 +52,7 @@ class _KernelFiles:
 
     def save(self, key: Any, compiled: Any) -> None:
         """A kernel that cannot be stored is still good for this run."""
-        path, payload = self._path(key), dumps(compiled)
+        path, payload = self.path(key), dumps(compiled)
         draft = path.with_name(f".{secrets.token_hex(8)}.part")
         with suppress(OSError):
             try:
@@ -61,7 +64,7 @@ class _KernelFiles:
                 if not other.name.startswith(self._current):
                     other.unlink()
 
-    def _path(self, key: Any) -> Path:
+    def path(self, key: Any) -> Path:
         """numba's key holds the types of the arguments, the processor, and the bytecode."""
         digest = hashlib.sha256(repr((key, numba.__version__, sys.version_info[:2])).encode()).hexdigest()
         return self._folder / f"{self._current}{digest[:16]}.kernel"

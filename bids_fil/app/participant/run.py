@@ -18,6 +18,7 @@ from bids_fil.app.outputs.folder import prepare_output, template_path
 from bids_fil.app.outputs.subject_report import SubjectPages
 from bids_fil.app.participant.labeller import Labeller, Status, memory_for
 from bids_fil.app.participant.workers import run_side_by_side
+from bids_fil.app.runtime.ahead import kernels_ahead
 from bids_fil.app.runtime.resources import memory_limit, side_by_side, usable_cores
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, write_atomic
@@ -36,6 +37,13 @@ def run_participant(options: Options, progress: Progress) -> int:
     if not subjects:
         log.warning("Nothing to do: there are more shards than subjects, and this one is empty.")
         return ExitCode.OK
+    with kernels_ahead(usable_cores(options.nprocs), needed_here=len(tasks_of(jobs)) == 1):
+        return _label(options, subjects, jobs, unreadable, progress)
+
+
+def _label(
+    options: Options, subjects: list[str], jobs: list[Job], unreadable: list[str], progress: Progress
+) -> int:
     labeller, root = Labeller.load(options), options.output_dir
     prepare_output(options)
     for model in labeller.models:
