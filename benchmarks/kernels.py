@@ -1,6 +1,7 @@
 """What the main kernels reach while labelling a head, beside the machine's limits. Run it when idle.
 
-Rates are for one core. Bytes count each array once, and operations count the products with weights alone.
+Rates are for one core. Bytes count each array once, and operations count the products of weights with
+values that are not zero.
 """
 
 import re
@@ -18,6 +19,7 @@ from benchmarks.common import DATA, row
 from bids_fil.fil import decode, encode
 from bids_fil.image import probabilities, smooth
 from bids_fil.network import network
+from bids_fil.network.layer import CHANNELS, Activations
 from bids_fil.register import deform
 from bids_fil.tissue import posterior, prior
 
@@ -26,10 +28,8 @@ def array_bytes(*args: object) -> int:
     return sum(arg.nbytes for arg in args if isinstance(arg, np.ndarray))
 
 
-def convolution_operations(
-    inputs: np.ndarray, neighbours: np.ndarray, weights: np.ndarray, *_: object
-) -> int:
-    return 2 * len(neighbours) * weights.size
+def convolution_operations(inputs: Activations, neighbours: np.ndarray, *_: object) -> int:
+    return 2 * CHANNELS * int(np.bitwise_count(inputs.nonzero[neighbours]).sum())
 
 
 def encoding_operations(*args: np.ndarray) -> int:

@@ -8,12 +8,11 @@ import numpy as np
 
 from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
 from bids_fil.image.grid import Array, Floats, Grid
-from bids_fil.image.resample import apply_matrix, cell, check_shape, matrix32, within
+from bids_fil.image.resample import ONE, apply_matrix, cell, check_shape, matrix32, within
 
 CANDIDATES = 4
 CERTAIN = 65535  # a probability of one
 _WEIGHTLESS = np.float32(1e-5 / CERTAIN)  # as all corners but one are, where two grids coincide
-_ONE = np.float32(1)
 _CENTRE = np.zeros((1, 3), np.float32)
 
 
@@ -131,7 +130,7 @@ def _vote(
                 continue
             for corner in range(8):
                 a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
-                weight = (u if a else _ONE - u) * (v if b else _ONE - v) * (w if c else _ONE - w) * unit
+                weight = (u if a else ONE - u) * (v if b else ONE - v) * (w if c else ONE - w) * unit
                 if weight < _WEIGHTLESS:
                     continue
                 at = (((i + a) * ny + j + b) * nz + k + c) * depth

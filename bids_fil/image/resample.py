@@ -7,7 +7,7 @@ from bids_fil.compiled.vector import LANES, lerp, load, repeat, store
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.smooth import blur
 
-_ONE = np.float32(1)
+ONE = np.float32(1)  # a plain 1 would widen a kernel's arithmetic to float64
 
 
 def matrix32(affine: Affine) -> Floats:
@@ -68,16 +68,26 @@ def interpolate(data: Array, x: Number, y: Number, z: Number, out: Floats, offse
 
 
 @inline
+def _along_z(data: Floats, i: Number, j: Number, k: Number, w: Number) -> Number:
+    x, y = np.uint64(i), np.uint64(j)
+    return data[x, y, np.uint64(k)] * (ONE - w) + data[x, y, np.uint64(k + 1)] * w
+
+
+@inline
 def interpolate_scalar(data: Floats, x: Number, y: Number, z: Number) -> Number:
     """Interpolate between the neighbours that are not NaN; NaN if those have under half the weight."""
     (i, u), (j, v), (k, w) = cell(x, data.shape[0]), cell(y, data.shape[1]), cell(z, data.shape[2])
+    near = lerp(_along_z(data, i, j, k, w), _along_z(data, i, j + 1, k, w), v)
+    plain = lerp(near, lerp(_along_z(data, i + 1, j, k, w), _along_z(data, i + 1, j + 1, k, w), v), u)
+    if plain == plain:
+        return plain
     total = weights = np.float32(0)
     for a in range(2):
         for b in range(2):
             for c in range(2):
                 value = data[np.uint64(i + a), np.uint64(j + b), np.uint64(k + c)]
                 if value == value:
-                    weight = (u if a else _ONE - u) * (v if b else _ONE - v) * (w if c else _ONE - w)
+                    weight = (u if a else ONE - u) * (v if b else ONE - v) * (w if c else ONE - w)
                     total += weight * value
                     weights += weight
     return total / weights if weights >= 0.5 else np.float32(np.nan)

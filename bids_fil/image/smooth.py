@@ -19,8 +19,8 @@ def smooth_bytes(volume: Volume, sigma: float) -> Volume:
     return Volume(blur(volume.data, sigma / volume.grid.spacing, np.empty_like(volume.data)), volume.grid)
 
 
-def blur(data: Array, sigma: float | Array, out: Array | None = None) -> Floats:
-    """Blur the first three axes by a Gaussian of ``sigma`` voxels. ``out`` must not be ``data``."""
+def blur(data: Array, sigma: float | Array, out: Array | None = None) -> Array:
+    """Blur the first three axes by a Gaussian of ``sigma`` voxels, to float32 or into another array."""
     out = np.empty(data.shape, np.float32) if out is None else out
     source = np.ascontiguousarray(data, out.dtype)
     x, y, z = (gaussian_taps(s) for s in np.broadcast_to(sigma, 3))

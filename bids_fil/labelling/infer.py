@@ -31,7 +31,7 @@ _SHIFT_SETS = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) * np.
 @dataclass(frozen=True, eq=False)
 class Inference:
     on_scan: LabelProbabilities  # on the tissue's grid
-    in_template: LabelProbabilities  # as the last iteration decoded them
+    in_template: Volume  # the likeliest label ids, as the last iteration decoded them
     warp: Warp  # takes points in the template's world to the scan's
     tissue: Array  # what the last iteration encoded, from `warp_tissue`
     latents: Floats
@@ -77,20 +77,22 @@ def infer_each(
         shifts = shift_sets[iteration % len(shift_sets)]
         warped = warp_tissue(tissue, warp, grid)
         latents = encode(first.patches.encoder, warped, shifts)
-        in_template = [decode(model.patches, latents, model.mirror, grid, shifts) for model in label_models]
-        points = warp.inverse()(grid_points(tissue.grid, voxels))
-        for n in range(len(label_models)):
+        points, in_template = warp.inverse()(grid_points(tissue.grid, voxels)), []
+        for n, model in enumerate(label_models):
+            decoded = decode(model.patches, latents, model.mirror, grid, shifts)
             if iteration == 0:
-                means.append(in_template[n].sample(points))
+                means.append(decoded.sample(points))
             else:
-                blend_candidates(means[n], in_template[n].sample(points), 1 / (iteration + 1))
+                blend_candidates(means[n], decoded.sample(points), 1 / (iteration + 1))
+            in_template.append(Volume(decoded.labels[..., 0].copy(), grid))
+            del decoded
         del points
         if iteration < refinements:
-            del in_template, warped
+            del warped
             warp = deform(_own_template(first, template, latents, shifts), tissue, warp, _REFINE)
     return [
-        Inference(LabelProbabilities.at(tissue.grid, voxels, *mean), decoded, warp, warped, latents, shifts)
-        for mean, decoded in zip(means, in_template, strict=True)
+        Inference(LabelProbabilities.at(tissue.grid, voxels, *mean), label_ids, warp, warped, latents, shifts)
+        for mean, label_ids in zip(means, in_template, strict=True)
     ]
 
 

@@ -58,7 +58,7 @@ def region_deviations(
     is_solid = np.bincount(usual_ids.ravel(), (solid - 0.6).ravel(), count) > 0
     is_solid[0] = False
 
-    label_ids, tissue = inference.in_template.labels[_NODES][..., 0], inference.tissue[_NODES]
+    label_ids, tissue = inference.in_template.data[_NODES], inference.tissue[_NODES]
     fractions, jacobian = (
         tissue[..., :JACOBIAN] / np.float32(FRACTION_UNIT),
         tissue[..., JACOBIAN] / np.float32(JACOBIAN_UNIT),

@@ -71,9 +71,9 @@ def mean_confidence(probabilities: LabelProbabilities) -> float:
     return float(labelled.sum(dtype=np.int64) / CERTAIN / max(labelled.size, 1))
 
 
-def cut_labels(labels: LabelProbabilities, warp: Warp, visible: Volume) -> Array:
+def cut_labels(labels: Volume, warp: Warp, visible: Volume) -> Array:
     """Return the labels of which the model places a noticeable part where the scans have no data."""
-    voxels = np.flatnonzero(labels.labels[..., 0])
-    label_ids = labels.labels.reshape(-1, labels.labels.shape[-1])[voxels, 0]
+    voxels = np.flatnonzero(labels.data)
+    label_ids = labels.data.ravel()[voxels]
     inside = sample(visible, warp(grid_points(labels.grid, voxels))) > 0.5
     return np.flatnonzero(np.bincount(label_ids, ~inside) > _CUT * np.bincount(label_ids))

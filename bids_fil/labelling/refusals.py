@@ -12,13 +12,14 @@ from bids_fil.io.scan import Scan
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.register.affine import Placement
 from bids_fil.tissue.classes import GREY, WHITE, view
+from bids_fil.tissue.match import DOUBTFUL_MATCH
 from bids_fil.tissue.observation import Observation
 
 _LEAST_INFORMATION = 0.08  # nats
 _LEAST_VOXELS = 100_000
 _REFUSED_MATCH = 0.25
 # The warp can find some match in other organs, but no grey and white matter to go with it.
-_WEAK_MATCH, _WEAK_CONTRAST = 0.35, 2.0
+_WEAK_CONTRAST = 2.0
 _REFUSED_DISTORTION = 0.7  # robust standard deviation of the log Jacobian; about 0.3 in brains
 _NO_HEAD = "no head was found in it ({}). Check that it is an MRI scan of a brain, with true voxel sizes."
 
@@ -39,7 +40,7 @@ def check_match(fitted: FittedScans) -> None:
         if not match > _REFUSED_MATCH:
             cause = f"its match with the template is {match:.2f}, where a brain's is above {_REFUSED_MATCH}"
             raise InputError(f"{scan.name}: " + _NO_HEAD.format(cause))
-        if match < _WEAK_MATCH and fitted.contrast < _WEAK_CONTRAST:
+        if match < DOUBTFUL_MATCH and fitted.contrast < _WEAK_CONTRAST:
             cause = f"its match with the template is only {match:.2f}, and it shows no grey and white matter"
             raise InputError(f"{scan.name}: " + _NO_HEAD.format(cause))
 

@@ -11,13 +11,13 @@ from bids_fil.image.grid import Array, Volume
 from bids_fil.image.resample import to_bytes
 from bids_fil.image.smooth import smooth_bytes
 from bids_fil.labelling.fitted import FittedScans
+from bids_fil.network.network import Network
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN_VIEW, HAS_DATA, SULCAL_FLUID, BrainClass
 from bids_fil.tissue.classify import classify
-from bids_fil.tissue.context import classify_in_context
+from bids_fil.tissue.context import classify_in_context, near_brain, near_template
 from bids_fil.tissue.observation import Observation
-from bids_fil.tissue.template import Template
 
 _REGISTER = Schedule(steps=20, fluid=3, elastic=1.15)
 
@@ -58,13 +58,20 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
         fractions = to_bytes(classify(observation, template, fit, BRAIN_VIEW))
         fractions[:, SULCAL_FLUID] = 0
         return RegisteredTissue.of(observation, fractions, fit.warp)
-    for _ in range(2 if refine else 1):
-        fractions = classify_in_context(template.network, observation, template, fit)
-        found = RegisteredTissue.of(observation, fractions, fit.warp)
-        fit = replace(fit, warp=_improved_warp(found, template))
-    return replace(found, warp=fit.warp)
+    near = near_template(observation, template, fit)
+    first = _classified_and_registered(template.network, fitted, near)
+    if not refine:
+        return first
+    near = near_brain(observation, first.fractions)
+    return _classified_and_registered(
+        template.network, replace(fitted, fit=replace(fit, warp=first.warp)), near
+    )
 
 
-def _improved_warp(registered: RegisteredTissue, template: Template) -> Warp:
-    subject = smooth_bytes(registered.brain_view, 1.05)  # not decimated: the grid's parity has no say
-    return deform(template.view_at(BRAIN_VIEW, 2), subject, registered.warp, _REGISTER)
+def _classified_and_registered(network: Network, fitted: FittedScans, near: Array) -> RegisteredTissue:
+    observation, template, fit = fitted.observation, fitted.template, fitted.fit
+    found = RegisteredTissue.of(
+        observation, classify_in_context(network, observation, template, fit, near), fit.warp
+    )
+    subject = smooth_bytes(found.brain_view, 1.05)  # not decimated: the grid's parity has no say
+    return replace(found, warp=deform(template.view_at(BRAIN_VIEW, 2), subject, fit.warp, _REGISTER))

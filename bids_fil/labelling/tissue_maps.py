@@ -53,15 +53,19 @@ def tissue_maps(
     of_label = _tissue_of_labels(tissue, candidates[:, 0], int(candidates.max()) + 1)
     cranium = classify(observation, fitted.template, fitted.fit, view(INTRACRANIAL))[:, 0]
     cranium[observation.removed] = 0  # what the template expects where a scan was stripped is no measurement
-    rows = np.empty((len(cranium), len(TISSUES) + 1), np.float32)
-    for start in range(0, len(rows), _CHUNK):
+    maps = np.zeros((*observation.grid.shape, len(TISSUES) + 1), np.float32)
+    for start in range(0, len(cranium), _CHUNK):
         chunk = slice(start, start + _CHUNK)
         voxels, height = observation.voxels[chunk], registered.warp.inverse()(observation.points[chunk])[:, 2]
         above = (height - _FORAMEN_MAGNUM + 0.5).clip(0, 1)
         brain = tissue.take(voxels, axis=0) @ (_NETWORK_TISSUES / 255) * above[:, None]
         regions = candidates.take(voxels, axis=0), probability.take(voxels, axis=0)
-        _reconcile(brain, observation.masked[chunk], cranium[chunk] * above, *regions, of_label, rows[chunk])
-    *fractions, brain = fractions_on_grid(fitted.scans[0].grid, observation.to_volume(rows))
+        rows = np.empty((len(voxels), maps.shape[-1]), np.float32)
+        _reconcile(brain, observation.masked[chunk], cranium[chunk] * above, *regions, of_label, rows)
+        maps.reshape(-1).view(np.complex128)[voxels] = rows.view(np.complex128)[:, 0]  # a row at a time
+    del cranium
+    *fractions, brain = fractions_on_grid(fitted.scans[0].grid, Volume(maps, observation.grid))
+    del maps
     # A labelled voxel lies in the cranium as a whole.
     left = 255 - fractions[_GREY].astype(np.int16) - fractions[_WHITE]
     np.copyto(fractions[_FLUID], left.clip(0).astype(np.uint8), where=label_ids > 0)

@@ -12,8 +12,8 @@ from bids_fil.labelling.fitted import FittedScans
 from bids_fil.model.lookup import Region
 from bids_fil.register.affine import SUSPECT_ANGLE
 from bids_fil.tissue.classes import GREY, WHITE, T, view
+from bids_fil.tissue.match import DOUBTFUL_MATCH
 
-_DOUBTFUL_MATCH = 0.35
 _LOW_CONTRAST = 3.0  # standard deviations
 _FAINT = 0.15  # of the brighter tissue; a smaller step is lost in bias and partial volumes, noise or not
 _MUCH_CLIPPED = 0.02
@@ -29,7 +29,7 @@ def find_warnings(
             f"The head is turned by {fitted.placement.angle:.0f} degrees from the axes that the header "
             "states. If those are wrong, left and right may be swapped."
         )
-    if measures["match"] < _DOUBTFUL_MATCH:
+    if measures["match"] < DOUBTFUL_MATCH:
         found.append(f"The scan matches the template poorly ({measures['match']:.2f}). Look at its labels.")
     grey, white = np.abs(fitted.fit.mixture.means[[T.CORTEX, T.WHITE]])
     step = float((np.abs(grey - white) / np.maximum(grey, white)).max())

@@ -22,6 +22,7 @@ from bids_fil.tissue.template import Template
 
 _MARGIN = 12  # mm around the brain: as far as the patches and the corrector see
 _HANDOVER = 4.0  # template voxels of 2 mm, over which one session's warp gives way to another's
+_INTERPOLATION_BLUR = (1 / 6) ** 0.5  # voxels; the width of a triangle
 _CHUNK = 1 << 18
 
 
@@ -54,12 +55,19 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
         (transform_points(np.linalg.inv(affine), places / trust) - nodes).astype(np.float32)
     )
     field = Volume(displacement.reshape(*template.coarse.grid.shape, -1), template.coarse.grid)
+    _sharpen(total.reshape(*grid.shape, -1))
     total *= (has_data / (_sums(total) + np.float32(1e-6)))[:, None]
     return RegisteredTissue(
         Volume(to_bytes(total).reshape(*grid.shape, -1), grid),
         Warp(field, np.eye(4), affine).unfolded(),
         np.flatnonzero(masked & ~has_data),
     )
+
+
+def _sharpen(fractions: Floats) -> None:
+    """Undo the blur of interpolating the sessions, to first order: the model knows only sharp tissue."""
+    for channel in np.moveaxis(fractions, -1, 0):
+        np.maximum(2 * channel - blur(channel, _INTERPOLATION_BLUR), 0, out=channel)
 
 
 def compartment_numbers(lookup: LookupTable) -> Array:

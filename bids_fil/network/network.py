@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
+import numba
 import numpy as np
 
 from bids_fil.compiled.decorators import thread_pool
@@ -16,7 +17,7 @@ from bids_fil.network.nodes import STENCIL, Nodes
 
 _TAPS = len(STENCIL)
 _NO_BIAS = np.zeros(CHANNELS, np.float32)
-_SLAB = 150_000  # nodes at a time, which bounds the memory
+_SLAB = 32_000  # nodes at a time for each thread, which bounds the memory
 _CHUNK = 1 << 13
 
 
@@ -75,9 +76,8 @@ class Network:
         # The planes are swept in slabs. Each layer's input runs ahead of its output by its dilation,
         # in a ring that holds only the planes that are still needed.
         leads = np.cumsum([0, *self.dilations[::-1]])[::-1]
-        cuts = np.unique(
-            [*range(-leads[0], 0, 4), *np.searchsorted(starts, range(0, len(nodes), _SLAB)), planes]
-        )
+        firsts = np.searchsorted(starts, range(0, len(nodes), _SLAB * numba.get_num_threads()))
+        cuts = np.unique([*range(-leads[0], 0, 2), *firsts, planes])
         fronts = (cuts[:, None] + leads).clip(0, planes)
         ends, needed = starts[fronts], starts[np.maximum(fronts[:, 1:] - self.dilations, 0)]
         capacities = np.maximum((ends[1:, :-1] - needed[:-1]).max(axis=0), 1)

@@ -4,7 +4,7 @@ The scheme is that of the compositive demons, with a fluid and an elastic Gaussi
 Perchant and Ayache, 2009, doi:10.1016/j.neuroimage.2008.10.040).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,8 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
     force follows the template's gradient alone. Following the subject's would squeeze out whatever
     a blurred template does not show.
     """
-    warp = warp.on_grid(template.grid)
-    displacement, spacing = warp.displacement.data.copy(), template.grid.spacing.astype(np.float32)
+    displacement = warp.on_grid(template.grid).displacement.data.copy()
+    spacing = template.grid.spacing.astype(np.float32)
     to_world = matrix32(template.grid.affine)
     to_subject = matrix32(subject.grid.inverse @ warp.after)
     curvature = np.zeros(template.grid.shape, np.float32)
@@ -57,7 +57,8 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
         blur(force, schedule.fluid / spacing, step)
         _compose(displacement, step, spacing, np.float32(schedule.damping))
         blur(step, schedule.elastic / spacing, displacement)
-    return warp.with_displacement(displacement).unfolded()
+    del force, step
+    return replace(warp, displacement=Volume(displacement, template.grid)).unfolded()
 
 
 @inline

@@ -146,6 +146,6 @@ def _relax(part: Part, u: Floats, terms: Floats, compartments: Array, pressures:
                     mean = _add_pair(mean, u, flat, pressures, below, above, along_z)
                     at = (row + k) * LANES
                     h = load(terms, at)
-                    misfit = sum_lanes(h * (mean + last * one))
+                    misfit = sum_lanes(h * (mean + last))
                     solved = mean - h * spatial * misfit
                     store(u, at, lerp(load(u, at), solved, _OVERRELAXATION))

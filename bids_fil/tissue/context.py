@@ -13,6 +13,7 @@ import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.resample import sample, to_bytes
+from bids_fil.image.smooth import smooth
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
 from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, SULCAL_FLUID, BrainClass, T, view
@@ -41,7 +42,9 @@ class Feature(IntEnum):
 
 FEATURES = Feature.BLUR + 3
 OUTPUTS = SULCAL_FLUID + 1
-_NEAR = 0.08  # of the blurred template: up to about 7 mm outside the brain
+_NEAR_TEMPLATE = 0.08  # of its blurred brain
+REACH, NEAR_BRAIN = 2.0, 0.02  # a blur in mm, and what it leaves of the brain
+_NEGLIGIBLE = 0.004  # a smaller probability is taken as zero, which the network skips
 _CHUNK = 1 << 14
 _CLASSES = BRAIN_VIEW[:, :BRAIN_CLASSES]
 
@@ -50,12 +53,26 @@ def network_from(arrays: Mapping[str, Array]) -> Network:
     return Network.from_arrays(arrays, "network", FEATURES, OUTPUTS)
 
 
-def classify_in_context(network: Network, observation: Observation, template: Template, fit: Fit) -> Array:
-    """Return each observed voxel's fractions of the network's `OUTPUTS`, as uint8 in 255ths."""
-    inverse = fit.warp.inverse()
+def near_template(observation: Observation, template: Template, fit: Fit) -> Array:
+    """Return which voxels lie up to about 7 mm outside the warped template's brain."""
     brain = Volume(template.wide.data @ view(BRAIN)[:, 0], template.wide.grid)
-    near = np.flatnonzero(sample(brain, inverse(observation.points)) > _NEAR)
-    near = near[~observation.masked[near]]
+    return sample(brain, fit.warp.inverse()(observation.points)) > _NEAR_TEMPLATE
+
+
+def near_brain(observation: Observation, fractions: Volume) -> Array:
+    """Return which voxels lie up to about 4 mm outside the brain that an earlier pass has found."""
+    brain = np.einsum("...t->...", fractions.data[..., : BrainClass.OUTSIDE], dtype=np.uint16)
+    return smooth(Volume(brain, fractions.grid), REACH).data.ravel()[observation.voxels] > NEAR_BRAIN * 255
+
+
+def classify_in_context(
+    network: Network, observation: Observation, template: Template, fit: Fit, near: Array
+) -> Array:
+    """Return each observed voxel's fractions of the network's `OUTPUTS`, as uint8 in 255ths.
+
+    Voxels that are not ``near`` are outside the brain.
+    """
+    inverse, near = fit.warp.inverse(), np.flatnonzero(near & ~observation.masked)
     inside = observation.only(near)
     values = intensities(inside, template, fit, FINAL_PRIOR_BLUR)
 
@@ -89,8 +106,9 @@ def describe(values: Floats, prior: Floats, mixture: Mixture, tempering: Array, 
 
     greyness, signal = along(white, contrast, 0 * noise), precision @ contrast**2 + 1e-6
     out = np.empty((len(values), FEATURES), np.float32)
-    out[:, Feature.POSTERIOR : Feature.PRIOR] = mixture.expect(values, prior, FRACTIONS @ _CLASSES, tempering)
-    out[:, Feature.PRIOR : Feature.GREYNESS] = prior @ _CLASSES
+    posterior, prior = mixture.expect(values, prior, FRACTIONS @ _CLASSES, tempering), prior @ _CLASSES
+    out[:, Feature.POSTERIOR : Feature.PRIOR] = posterior * (posterior > _NEGLIGIBLE)
+    out[:, Feature.PRIOR : Feature.GREYNESS] = prior * (prior > _NEGLIGIBLE)
     out[:, Feature.GREYNESS] = greyness.clip(-0.7, 1.7) - 0.5
     out[:, Feature.WIDE_GREYNESS] = np.tanh(greyness / 4)
     out[:, Feature.WETNESS] = along(grey, fluid - grey, contrast**2 / 4).clip(-0.7, 1.5)

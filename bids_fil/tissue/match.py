@@ -10,6 +10,8 @@ from bids_fil.tissue.estimate import Fit
 from bids_fil.tissue.observation import Observation
 from bids_fil.tissue.template import Template
 
+DOUBTFUL_MATCH = 0.35
+
 
 def matches(observation: Observation, template: Template, fit: Fit) -> list[float]:
     """For each scan, correlate its detail inside the brain with what the warped template predicts.

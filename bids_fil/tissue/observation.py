@@ -75,7 +75,7 @@ class Observation:
     def _centre_voxel(self) -> Array:
         return np.rint(transform_points(self.grid.inverse, self.centre)).astype(int)
 
-    @cached_property
+    @property
     def _ranks(self) -> Floats:
         x, y, z = (
             (np.arange(n) - at) * step % 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -34,8 +34,6 @@ _FEWEST_STEPS = 400  # of the corrector. On two hippocampi, a quarter learns lit
 _VOXELS_PER_STEP = 2000  # labelled ones
 _EXAMPLE_PARTS = ("tissue", "labels", "probability", "truth")
 
-EncoderSource = Callable[[Samples, Progress], Encoder]
-
 
 @dataclass(frozen=True, eq=False)
 class TrainingRun:
@@ -57,7 +55,7 @@ class TrainingRun:
 
     def train(self, progress: Progress) -> LabelModel:
         split = 0.55 if self.settings.corrector_folds else 1
-        label_model = self._patches(self.members, self.name, self._encoder, part_of(progress, 0, split))
+        label_model = self._patches(self.members, self.name, None, part_of(progress, 0, split))
         corrector = self._corrector(label_model.patches.encoder, part_of(progress, split, 1))
         return replace(label_model, corrector=corrector)
 
@@ -85,11 +83,11 @@ class TrainingRun:
         return Samples(scans, self.mirror, self.settings)
 
     def _patches(
-        self, members: Sequence[int], name: str, encoder: EncoderSource, progress: Progress
+        self, members: Sequence[int], name: str, encoder: Encoder | None, progress: Progress
     ) -> LabelModel:
         def compute() -> dict[str, Array]:
             samples = self._samples(part_of(progress, 0, 0.1))
-            found = encoder(samples, part_of(progress, 0.1, 0.7))
+            found = encoder or self._encoder(samples, part_of(progress, 0.1, 0.7))
             patches = self._decoder(found, samples, members, part_of(progress, 0.7, 1))
             unmirrored = np.arange(len(self.lookup.scored) + 1, dtype=np.uint16)
             return LabelModel(patches, unmirrored if self.mirror is None else self.mirror).to_arrays()
@@ -134,7 +132,7 @@ class TrainingRun:
         corrector_examples, span = [], 0.55 / len(folds)
         for k, (rest, _) in enumerate(folds):
             stage = part_of(progress, k * span, (k + 1) * span, "finding errors to correct")
-            label_model = self._patches(rest, f"{self.name}-{k}", lambda *_: encoder, part_of(stage, 0, 0.5))
+            label_model = self._patches(rest, f"{self.name}-{k}", encoder, part_of(stage, 0, 0.5))
             for done, n in enumerate(evaluated[k]):
                 stage("", 0.5 + 0.5 * done / len(evaluated[k]))
                 corrector_examples.append(self._corrector_example(label_model, n))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from bids_fil.corrector.candidates import TISSUES, Candidates, CorrectorInput
 from bids_fil.corrector.train import train_corrector
 from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
+from bids_fil.network.nodes import MOST_IN_A_VOXEL
 from tests import corrector_scene
 from tests.corrector_scene import GRID
 from tests.numerics import dense_from
@@ -105,3 +106,7 @@ def test_a_label_and_its_mirror_are_corrected_alike(corrector):
     corrector.correct(tissue, probabilities)
     corrector.correct(tissue, swapped)
     assert_allclose(dense(swapped)[..., MIRROR], dense(probabilities), atol=1e-4)
+
+
+def test_a_voxel_has_no_more_candidates_than_the_network_looks_among():
+    assert CANDIDATES <= MOST_IN_A_VOXEL

@@ -53,6 +53,7 @@ def test_outputs_are_those_of_dense_convolutions_however_the_nodes_are_cut_up(sh
     rng = np.random.default_rng(0)
     (nodes, present), network = random_nodes(shape, rng), random_network(dilations, rng)
     features = rng.standard_normal((len(nodes), INPUTS), np.float32)
+    features[rng.random(features.shape) < 0.5] = 0
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "_SLAB", slab)
         patch.setattr(module, "_CHUNK", 7)

@@ -1,13 +1,22 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import distance_transform_edt
 
 from bids_fil.image.grid import Volume, transform_points
 from bids_fil.network.network import Network
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN, BRAIN_CLASSES, BRAIN_VIEW, T
 from bids_fil.tissue.classify import classify
-from bids_fil.tissue.context import FEATURES, OUTPUTS, Feature, classify_in_context, describe
+from bids_fil.tissue.context import (
+    FEATURES,
+    OUTPUTS,
+    Feature,
+    classify_in_context,
+    describe,
+    near_brain,
+    near_template,
+)
 from bids_fil.tissue.estimate import Estimator
 from bids_fil.tissue.intensity import rescale
 from bids_fil.tissue.mixture import MATERIALS, Mixture, class_weights
@@ -41,7 +50,7 @@ def test_where_a_channel_is_missing_the_other_decides():
     )
 
 
-def test_a_network_that_copies_the_mixture_gives_its_classes_at_the_right_voxels():
+def test_a_network_that_copies_the_mixture_gives_its_classes_and_a_narrow_rim_for_the_next_pass():
     size, grid, affine = 0.45, centred((84, 100, 96)), pose((8, 0, -5), (1, 2, 3))
     template = phantom_template(size)
     truth = tissue_at(transform_points(np.linalg.inv(affine), positions(grid)) / size)
@@ -53,10 +62,18 @@ def test_a_network_that_copies_the_mixture_gives_its_classes_at_the_right_voxels
     for tissue in range(BRAIN_CLASSES):
         copier.first[3, tissue, tissue], copier.head[tissue, tissue] = 1, 20
 
-    fractions = classify_in_context(copier, observation, template, fit)
+    fractions = classify_in_context(
+        copier, observation, template, fit, near_template(observation, template, fit)
+    )
 
     expected = classify(observation, template, fit, BRAIN_VIEW)[:, :BRAIN_CLASSES]
     sure = expected.max(axis=1) > 0.6
     assert (expected[sure].argmax(axis=1) < BRAIN_CLASSES - 1).sum() > 0.8 * np.isin(truth, BRAIN).sum()
     assert_array_equal(fractions[sure].argmax(axis=1), expected[sure].argmax(axis=1))
     assert_allclose(fractions.sum(axis=1), 255, atol=OUTPUTS / 2)
+
+    found = observation.to_volume(fractions)
+    outside = distance_transform_edt(found.data[..., : BRAIN_CLASSES - 1].sum(axis=-1) < 128)
+    near, distances = near_brain(observation, found), outside.ravel()[observation.voxels]
+    assert near[distances < 3].all()
+    assert near[distances > 6].mean() < 0.01

@@ -12,6 +12,7 @@ from scipy.ndimage import map_coordinates
 import bids_fil
 from benchmarks.variants import brain_of, dice_with_original, make
 from bids_fil.app.outputs.transforms import displacement_image
+from bids_fil.app.runtime.ahead import listed
 from tests.dice import dice
 
 
@@ -20,6 +21,12 @@ def test_labels_are_the_true_ones_on_the_grid_of_the_scan(result, scan, truth):
     assert np.allclose(result.labels.affine, scan.affine)
     assert dice(truth, result.labels) > 0.75
     assert result.warnings == ()
+
+
+@pytest.mark.usefixtures("result")
+def test_the_kernels_that_are_got_ready_ahead_are_those_that_a_labelling_calls():
+    unused = [kernel for kernel in listed() if kernel.signature not in kernel.dispatcher.signatures]
+    assert not unused, "run python -m tools.list_kernels"
 
 
 def test_left_regions_lie_on_the_left(result, truth):
