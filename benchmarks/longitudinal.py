@@ -46,12 +46,16 @@ def rescans(results: Results) -> None:
     )
 
 
+def shrinking_rescan(results: Results, subject: int, losses: Losses = LOSSES) -> Atrophy:
+    rescan = paths(subject)[1]
+    return Atrophy(nib.load(rescan), array(results.of_file(rescan).labels), losses)
+
+
 def recovered(
     results: Results, subject: int, stage: float, losses: Losses = LOSSES, name: str = ""
 ) -> np.ndarray:
     """Return the part of each structure's change that shows between the first scan and the shrunk rescan."""
-    first, rescan = paths(subject)
-    atrophy = Atrophy(nib.load(rescan), array(results.of_file(rescan).labels), losses)
+    first, atrophy = paths(subject)[0], shrinking_rescan(results, subject, losses)
     pair = results.of_series(f"sub-{subject}_long{name}{stage:+}", lambda: [first, atrophy.scan(stage)])
     measured = [
         np.array([result.volumes(regions).sum() for regions, _ in losses.values()]) for result in pair
