@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bids_fil
-from benchmarks.common import DATA, log_ratio, parser_with_model, row
+from benchmarks.common import DATA, log_ratio, parser_with_model, row, unseen
 from benchmarks.score import mean_dice, scores, voxel_counts
 from bids_fil.fil.layout import NO_SHIFT
 from bids_fil.image.grid import Grid
@@ -24,7 +24,7 @@ from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tiss
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
-from tools.data import IXI_CHECK
+from tools.data import IXI_CHECK, MICCAI_VALIDATION
 
 ALL = "all steps"
 VENTRICLES = (51, 52)
@@ -66,7 +66,8 @@ def main() -> None:
     args = parser.parse_args()
     model = args.model or bids_fil.load_model()
     others = {folder: bids_fil.load_model(folder) for folder in args.also}
-    indices, manual = np.array([0, *model.lookup.indices]), DATA.validation_scans()
+    indices = np.array([0, *model.lookup.indices])
+    manual = DATA.validation_scans(unseen(model, MICCAI_VALIDATION))
 
     miccai, ixi, calibration = defaultdict(list), defaultdict(list), np.zeros((3, 5))
     ratios = defaultdict(list)

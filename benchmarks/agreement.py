@@ -56,10 +56,13 @@ def deep_volumes(results: Results) -> None:
 
 
 def lesions(results: Results) -> None:
+    """The drawn lesions reach into grey matter and the ventricles, hence the second column."""
     drawn = array(nib.load(DATA.lesion_mask(ON_ONE_GRID))) > 0
-    row("Contrast", "Lesion voxels that are labelled white matter")
+    white = np.isin(array(of_head(results, ON_ONE_GRID, "T1w").labels), WHITE)
+    row("Lesion voxels that are labelled white matter", "All", "Those in the T1w's white matter")
     for contrast in HEADS[ON_ONE_GRID, 1]:
-        row(contrast, np.isin(array(of_head(results, ON_ONE_GRID, contrast).labels)[drawn], WHITE).mean())
+        found = np.isin(array(of_head(results, ON_ONE_GRID, contrast).labels), WHITE)
+        row(contrast, found[drawn].mean(), found[drawn & white].mean())
 
 
 def simulations(results: Results) -> None:

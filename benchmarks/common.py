@@ -1,10 +1,13 @@
 """What all benchmarks share: the data folder, an option, and the form of their output."""
 
 import argparse
+from collections.abc import Iterable
 
 import numpy as np
 
 import bids_fil
+from bids_fil.io.read import read_scan
+from bids_fil.model.model import Model
 from tools.data import DataFolder
 
 DATA = DataFolder.default()
@@ -16,6 +19,14 @@ def parser_with_model(description: str | None) -> argparse.ArgumentParser:
         "--model", type=bids_fil.load_model, help="a model's folder; default: the bundled one"
     )
     return parser
+
+
+def unseen(model: Model, subjects: Iterable[int]) -> list[int]:
+    """Return those people of miccai-validation whom the model has not learned from, and name the others."""
+    seen = {s: read_scan(DATA.validation_scan(s).scan).digest in model.training_digests for s in subjects}
+    if left_out := [subject for subject in seen if seen[subject]]:
+        print(f"Left out, since the model has learned from them: {left_out}. See docs/model.md.")
+    return [subject for subject in seen if not seen[subject]]
 
 
 def log_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:

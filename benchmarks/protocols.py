@@ -23,6 +23,7 @@ from tools.build_model import examples_of
 from tools.data import MICCAI_RESCANNED, MICCAI_TRAIN
 
 HIPPOCAMPI = (47, 48)
+MEDIAL_TEMPORAL = (*HIPPOCAMPI, 31, 32, 116, 117, 122, 123, 170, 171)  # with the amygdalae and three gyri
 
 
 def dkt(results: Results) -> None:
@@ -58,18 +59,28 @@ def train_dkt(results: Results) -> None:
 
 
 def train_hippocampi(results: Results) -> None:
+    compare(*part_of_protocol(results, "hippocampi", HIPPOCAMPI), [("quick", 5), ("default", 5)])
+
+
+def best_patches(results: Results) -> None:
+    """What more shifts and sweeps gain. The corrector is left out, which makes it a matter of minutes."""
+    runs = [("default", len(MICCAI_TRAIN)), ("best", len(MICCAI_TRAIN))]
+    compare(*part_of_protocol(results, "medial-temporal", MEDIAL_TEMPORAL), runs, corrector_folds=0)
+
+
+def part_of_protocol(results: Results, name: str, regions: Sequence[int]) -> tuple[Workspace, LookupTable]:
     whole = read_lookup(DATA.lookup_table).regions
     lookup = LookupTable(
-        regions=[r.model_copy(update={"group": "deep" if r.index in HIPPOCAMPI else None}) for r in whole]
+        regions=[r.model_copy(update={"group": name if r.index in regions else None}) for r in whole]
     )
     scans = [*map(DATA.training_scan, MICCAI_TRAIN), *map(DATA.validation_scan, MICCAI_RESCANNED)]
-    workspace = Workspace(
-        results.folder / "train-hippocampi", examples_of(scans), load_atlas(DEFAULT_ATLAS).template
-    )
-    compare(workspace, lookup, [("quick", 5), ("default", 5)])
+    template = load_atlas(DEFAULT_ATLAS).template
+    return Workspace(results.folder / f"train-{name}", examples_of(scans), template), lookup
 
 
-def compare(workspace: Workspace, lookup: LookupTable, runs: Sequence[tuple[str, int]]) -> None:
+def compare(
+    workspace: Workspace, lookup: LookupTable, runs: Sequence[tuple[str, int]], **settings: int
+) -> None:
     """Train on the first scans, and score the people that follow the training scans."""
     row("Preset", "Labelled scans", *MICCAI_RESCANNED, "Mean")
     with threadpool_limits(1, "blas"):
@@ -78,7 +89,7 @@ def compare(workspace: Workspace, lookup: LookupTable, runs: Sequence[tuple[str,
                 workspace,
                 range(count),
                 lookup,
-                PRESETS[preset],
+                PRESETS[preset].model_copy(update=settings),
                 f"{preset}-{count}",
                 load_atlas(DEFAULT_ATLAS).label_model,
             )
@@ -87,7 +98,7 @@ def compare(workspace: Workspace, lookup: LookupTable, runs: Sequence[tuple[str,
             )
             unseen = range(len(MICCAI_TRAIN), len(workspace.examples))
             scores = [score(LabelModel.from_arrays(arrays), workspace, n, lookup) for n in unseen]
-            row(preset, count, *scores, np.mean(scores))
+            row(preset, count, *scores, f"{np.mean(scores):.4f}")
 
 
 def score(model: LabelModel, workspace: Workspace, n: int, lookup: LookupTable) -> float:
@@ -101,4 +112,4 @@ def score(model: LabelModel, workspace: Workspace, n: int, lookup: LookupTable) 
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, dkt, dkt_contrasts, train_dkt, train_hippocampi)
+    run_parts(__doc__, dkt, dkt_contrasts, train_dkt, train_hippocampi, best_patches)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.stats import spearmanr
 
 import bids_fil
-from benchmarks.common import DATA, row
+from benchmarks.common import DATA, row, unseen
 from benchmarks.damage import clipped, moved, noisy, padded_corners, thick, with_cavity, wrapped
 from benchmarks.results import Result, Results, run_parts
 from benchmarks.score import array, mean_dice, pair_scores
-from tools.data import HEADS, IXI_CHECK
+from tools.data import HEADS, IXI_CHECK, MICCAI_VALIDATION
 
 RIGHT_HIPPOCAMPUS, RIGHT_VENTRICLE = 47, 51
 STROKE = "07"
@@ -67,7 +67,7 @@ def damage(results: Results) -> None:
 
 def sound(results: Results) -> None:
     paths = [
-        *(one.scan for one in DATA.validation_scans()),
+        *(one.scan for one in DATA.validation_scans(unseen(results.model, MICCAI_VALIDATION))),
         *(DATA.ixi_scan(subject).scan for subject in IXI_CHECK),
         *(DATA.head(s, suffix, n) for (s, n), its in HEADS.items() for suffix in its if s != STROKE),
     ]
@@ -81,9 +81,9 @@ def sound(results: Results) -> None:
 
 
 def score(results: Results) -> None:
+    pairs, subjects = [], unseen(results.model, MICCAI_VALIDATION)
     row("Scan", "Damage", "Dice", "Score")
-    pairs = []
-    for subject, degrade, level in DEGRADED:
+    for subject, degrade, level in (case for case in DEGRADED if case[0] in subjects):
         one = DATA.validation_scan(subject)
         try:
             name = f"sub-{subject}_{degrade.__name__}{level}"

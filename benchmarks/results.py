@@ -37,7 +37,7 @@ class Result:
 
 class Results:
     def __init__(self, model: Model, folder: Path) -> None:
-        self._model, self.folder = model, folder
+        self.model, self.folder = model, folder
         folder.mkdir(parents=True, exist_ok=True)
 
     def of_atlas(self, name: str) -> Results:
@@ -46,13 +46,13 @@ class Results:
     def of(self, name: str, scan: Callable[[], Any], lesion_mask: Any = None) -> Result:
         """Return the labelling called ``name``. ``scan`` is called only if there is none yet."""
         if not (self.folder / f"{name}.json").exists():
-            self._keep(name, bids_fil.label(scan(), self._model, lesion_mask=lesion_mask))
+            self._keep(name, bids_fil.label(scan(), self.model, lesion_mask=lesion_mask))
         return self._kept(name)
 
     def of_series(self, name: str, scans: Callable[[], Any]) -> list[Result]:
         """The same for two sessions that are labelled together."""
         if not (self.folder / f"{name}_2.json").exists():
-            for session, result in enumerate(bids_fil.label_series(scans(), self._model), 1):
+            for session, result in enumerate(bids_fil.label_series(scans(), self.model), 1):
                 self._keep(f"{name}_{session}", result)
         return [self._kept(f"{name}_{session}") for session in (1, 2)]
 
@@ -63,7 +63,7 @@ class Results:
 
     def _kept(self, name: str) -> Result:
         stored = json.loads((self.folder / f"{name}.json").read_text())
-        volumes = {region.index: stored["volumes"][region.name] for region in self._model.lookup.regions}
+        volumes = {region.index: stored["volumes"][region.name] for region in self.model.lookup.regions}
         return Result(
             nib.load(self.folder / f"{name}.nii.gz"), volumes, stored["quality"], stored["warnings"]
         )

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.atrophy import DEEP, LOSSES, Atrophy
-from benchmarks.common import DATA, log_ratio, row
+from benchmarks.common import DATA, log_ratio, row, unseen
 from benchmarks.results import Result, Results, run_parts
 from benchmarks.score import CORTICAL, REGIONS, array, mean_dice, pair_scores, voxel_counts
 from benchmarks.storage import FRAMING, STORAGE, turned
@@ -93,9 +93,10 @@ def recovered(results: Results, subject: int) -> np.ndarray:
 
 
 def atrophy(results: Results) -> None:
+    subjects = unseen(results.model, SHRUNK)
     row("Simulated atrophy", *LOSSES, "mean of the deep")
-    table = np.array([recovered(results, subject) for subject in SHRUNK])
-    for name, parts in zip([*SHRUNK, "mean"], [*table, table.mean(axis=0)], strict=True):
+    table = np.array([recovered(results, subject) for subject in subjects])
+    for name, parts in zip([*subjects, "mean"], [*table, table.mean(axis=0)], strict=True):
         row(name, *parts, parts[: len(DEEP)].mean())
 
 
@@ -114,8 +115,9 @@ def manual(results: Results) -> None:
         drawn = [voxel_counts(array(nib.load(one.labels))) for one in scans]  # of 1 mm3
         return np.array(drawn, float), np.array([results.of_file(one.scan).volumes() for one in scans])
 
-    groups = [volumes(subjects) for subjects in AGES.values()]
-    row("Against manual volumes", *(f"{age}: {what}" for age in AGES for what in ("bias", "slope", "ICC")))
+    ages = {age: some for age, subjects in AGES.items() if (some := unseen(results.model, subjects))}
+    groups = [volumes(subjects) for subjects in ages.values()]
+    row("Against manual volumes", *(f"{age}: {what}" for age in ages for what in ("bias", "slope", "ICC")))
     for name, regions in STRUCTURES.items():
         chosen = np.isin(REGIONS, regions)
         row(

@@ -23,13 +23,13 @@ from bids_fil.training.template import refine_template
 from bids_fil.training.train import train_model
 from bids_fil.training.workspace import Workspace, checkpointed
 from tools.anatomy import Anatomy
-from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_TRAIN, DataFolder, LabelledScan
+from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_JOINING, MICCAI_TRAIN, DataFolder, LabelledScan
 from tools.head_maps import ROUNDS, start_template
-from tools.tissue_network import train_tissue_network
+from tools.tissue_network import trained, untrained
 
 LICENSE = "CC-BY-NC-4.0 (labels, context) and CC-BY-SA-3.0 (template): for non-commercial use only"
 DESCRIPTION = (
-    "134 regions, learned from the 15 training scans of the MICCAI 2012 Grand Challenge on Multi-Atlas "
+    "134 regions, learned from {scans} of the MICCAI 2012 Grand Challenge on Multi-Atlas "
     "Labeling. The scans originate from the OASIS project. Labels provided by Neuromorphometrics, Inc. "
     "(http://Neuromorphometrics.com/) under academic subscription. The tissue template was made from "
     "SynthSeg's head maps (Billot et al.) and the IXI dataset (https://brain-development.org/ixi-dataset/)."
@@ -46,6 +46,7 @@ DKT_DESCRIPTION = (
     "Neuromorphometrics, Inc. (http://Neuromorphometrics.com/) under academic subscription."
 )
 DKT_SETTINGS = TrainingSettings(base_encoder=True)
+_JOINING_STEPS, _JOINING_PACE = 0.06, 0.2  # of the tissue network's first training
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,14 @@ class Recipe:
     template_rounds: int = len(ROUNDS)
     ixi: Sequence[int] = IXI_TRAIN
     miccai: Sequence[int] = MICCAI_TRAIN
+    joining: Sequence[int] = MICCAI_JOINING  # of the validation scans
     network_steps: int = 10_000
     settings: TrainingSettings = field(default_factory=TrainingSettings)
+
+    @property
+    def description(self) -> str:
+        joined = f" and {len(self.joining)} of the test scans" if self.joining else ""
+        return DESCRIPTION.format(scans=f"the {len(self.miccai)} training scans{joined}")
 
 
 @cache
@@ -73,8 +80,9 @@ def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template
     """Make a template unless one is given, train its tissue network, and train the labels around both."""
     with threadpool_limits(1, "blas"):
         template = template or build_template(data, work, recipe)
-        workspace = Workspace(work / "miccai", examples_of(map(data.training_scan, recipe.miccai)), template)
-        template = replace(template, network=build_network(workspace, recipe.network_steps))
+        scans = [*map(data.training_scan, recipe.miccai), *map(data.validation_scan, recipe.joining)]
+        workspace = Workspace(work / "miccai", examples_of(scans), template)
+        template = replace(template, network=build_network(workspace, recipe))
     return train_model(
         workspace.examples,
         read_lookup(data.lookup_table),
@@ -83,7 +91,7 @@ def build_model(data: DataFolder, work: Path, recipe: Recipe, template: Template
         template=template,
         work_dir=workspace.root,
         license=LICENSE,
-        description=DESCRIPTION,
+        description=recipe.description,
         progress=progress,
     )
 
@@ -113,18 +121,28 @@ def build_template(data: DataFolder, work: Path, recipe: Recipe) -> Template:
     return refine_template(Workspace(work / "ixi", scans, first), progress)
 
 
-def build_network(workspace: Workspace, steps: int) -> Network:
+def build_network(workspace: Workspace, recipe: Recipe) -> Network:
+    """The people who join come in at the end, and count twice, since only they are old."""
+    first, joining = list(range(len(recipe.miccai))), list(range(len(recipe.miccai), len(workspace.examples)))
+
+    @cache
     def anatomy(n: int) -> Anatomy:
         announce("taking the anatomies apart")
         fitted = workspace.fitted(n)
         return Anatomy.of(fitted, workspace.examples[n].read_label_map(fitted.scans[0]).volume)
 
-    def compute() -> dict[str, Array]:
-        anatomies = [anatomy(n) for n in range(len(workspace.examples))]
-        report = partial(progress, "training the tissue network")
-        return train_tissue_network(anatomies, steps, report).to_arrays("network")
+    def train(name: str, start: Network, members: Sequence[int], steps: int, pace: float) -> Network:
+        def compute() -> dict[str, Array]:
+            report = partial(progress, f"training the tissue {name}")
+            return trained(start, list(map(anatomy, members)), steps, pace, report).to_arrays("network")
 
-    return network_from(checkpointed(workspace.folder / "network", compute))
+        return network_from(checkpointed(workspace.folder / name, compute))
+
+    network = train("network", untrained(), first, recipe.network_steps, 1)
+    if not joining:
+        return network
+    steps = round(_JOINING_STEPS * recipe.network_steps)
+    return train("network-joined", network, first + 2 * joining, steps, _JOINING_PACE)
 
 
 def examples_of(scans: Iterable[LabelledScan]) -> list[Example]:
@@ -138,12 +156,18 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=BUNDLED)
     parser.add_argument("--template", type=load_model, metavar="MODEL", help="keep this model's template")
     parser.add_argument("--only-dkt", action="store_true", help="keep the model in --out, and add dkt to it")
+    parser.add_argument(
+        "--validation", action="store_true", help="learn from the training scans alone; no dkt"
+    )
     args = parser.parse_args()
+    if args.validation and (args.only_dkt or args.out == BUNDLED):
+        parser.error("--validation needs an --out of its own, and does not go with --only-dkt")
     data, kept = DataFolder(args.data), Template(args.template.template.data) if args.template else None
     if not args.only_dkt:
-        build_model(data, args.work, Recipe(), kept).save(args.out)
-    base = load_model(args.out)
-    build_dkt(data, args.work, base).save_add_on(args.out / "dkt", base)
+        build_model(data, args.work, Recipe(joining=()) if args.validation else Recipe(), kept).save(args.out)
+    if not args.validation:
+        base = load_model(args.out)
+        build_dkt(data, args.work, base).save_add_on(args.out / "dkt", base)
     announce(f"wrote {args.out}")
 
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 MICCAI_TRAIN = (1000, 1001, 1002, *range(1006, 1016), 1017, 1036)
 MICCAI_RESCANNED = (1003, 1004, 1019)
-MICCAI_VALIDATION = (*MICCAI_RESCANNED, 1101, 1107, 1113, 1119, 1125)
+MICCAI_JOINING = (1101, 1107, 1113, 1119, 1125)  # the bundled model learns from these too
+MICCAI_VALIDATION = (*MICCAI_RESCANNED, *MICCAI_JOINING)
 # In order of age, which is the order in which the template sums them.
 IXI_TRAIN = (
     *(202, 201, 275, 95, 51, 104, 127, 92, 612, 136, 105, 148, 566, 131),
@@ -65,8 +67,8 @@ class DataFolder:
     def validation_scan(self, subject: int, session: int = 1) -> LabelledScan:
         return self._labelled("miccai-validation", "manual", f"sub-{subject}", f"ses-{session}")
 
-    def validation_scans(self) -> list[LabelledScan]:
-        sessions = {subject: (1, 2) if subject in MICCAI_RESCANNED else (1,) for subject in MICCAI_VALIDATION}
+    def validation_scans(self, subjects: Iterable[int] = MICCAI_VALIDATION) -> list[LabelledScan]:
+        sessions = {subject: (1, 2) if subject in MICCAI_RESCANNED else (1,) for subject in subjects}
         return [self.validation_scan(subject, n) for subject, its in sessions.items() for n in its]
 
     def ixi_scan(self, subject: int) -> LabelledScan:

@@ -1,5 +1,6 @@
-"""Smooth random fields, quickly: pieces of a few large ones."""
+"""Smooth random fields, quickly: pieces of a few periodic ones."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -17,7 +18,7 @@ def _bank(sigma: float) -> Floats:
     return (field - field.mean()) / field.std()
 
 
-def noise(rng: np.random.Generator, sigma: float, size: int) -> Floats:
-    """Return a cube of Gaussian noise with unit variance, smoothed by ``sigma`` voxels."""
-    x, y, z = rng.integers(_BANK - size, size=3)
-    return _bank(sigma)[x : x + size, y : y + size, z : z + size]
+def noise(rng: np.random.Generator, sigma: float, shape: Sequence[int]) -> Floats:
+    """Return Gaussian noise with unit variance, smoothed by ``sigma`` voxels."""
+    x, y, z = ((rng.integers(_BANK) + np.arange(length)) % _BANK for length in shape)
+    return _bank(sigma)[np.ix_(x, y)].take(z, axis=2)

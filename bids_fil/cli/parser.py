@@ -202,7 +202,8 @@ def _add_group_level(add: Any) -> None:
     add(
         "--preset",
         choices=tuple(PRESETS),
-        help="the training settings to start from; quick keeps the base model's encoder, and takes minutes",
+        help="the training settings to start from; quick keeps the base model's encoder, and takes minutes; "
+        "best takes several times as long as the default, and its patches gain only 0.001 of Dice",
     )
     add(
         "--settings",

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import binary_opening, distance_transform_edt
 
 from bids_fil.image.grid import Volume, transform_points
 from bids_fil.network.network import Network
@@ -73,7 +73,8 @@ def test_a_network_that_copies_the_mixture_gives_its_classes_and_a_narrow_rim_fo
     assert_allclose(fractions.sum(axis=1), 255, atol=OUTPUTS / 2)
 
     found = observation.to_volume(fractions)
-    outside = distance_transform_edt(found.data[..., : BRAIN_CLASSES - 1].sum(axis=-1) < 128)
+    brain = binary_opening(found.data[..., : BRAIN_CLASSES - 1].sum(axis=-1) > 127)  # without specks of noise
+    outside = distance_transform_edt(~brain)
     near, distances = near_brain(observation, found), outside.ravel()[observation.voxels]
     assert near[distances < 3].all()
     assert near[distances > 6].mean() < 0.01

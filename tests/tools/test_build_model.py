@@ -64,6 +64,7 @@ def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
         template_rounds=1,
         ixi=[1],
         miccai=[1],
+        joining=[],
         network_steps=40,
         settings=TrainingSettings(components=2),
     )

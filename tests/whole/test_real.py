@@ -11,25 +11,33 @@ import bids_fil
 from benchmarks.atrophy import Atrophy
 from benchmarks.score import array, pair_scores
 from benchmarks.storage import padded, qform, turned, voxel_order
+from bids_fil.io.read import read_scan
 from tests.dice import dice
-from tools.data import DataFolder
+from tools.data import IXI_CHECK, MICCAI_JOINING, MICCAI_RESCANNED, DataFolder
 
 WHITE = (44, 45)
 label_once = lru_cache(2)(bids_fil.label)
 
 
-# The bars are the scores of joint label fusion on the same scans.
-@pytest.mark.parametrize(
-    ("subject", "fusion"), [pytest.param("1003", 0.763, marks=pytest.mark.slow), ("1119", 0.682)]
-)
-def test_more_accurate_than_joint_label_fusion(shared_data, subject, fusion):
-    root, stem = shared_data / "miccai-validation", f"sub-{subject}/ses-1/anat/sub-{subject}_ses-1"
-    result = label_once(root / f"{stem}_T1w.nii.gz")
-    manual = nib.load(root / f"derivatives/manual/{stem}_dseg.nii.gz")
-    assert dice(manual, result.labels, result.lookup.indices) > fusion
+def test_more_accurate_than_joint_label_fusion(shared_data):
+    one = DataFolder(shared_data).validation_scan(1003)
+    result = label_once(one.scan)
+    assert dice(nib.load(one.labels), result.labels, result.lookup.indices) > 0.763  # its score on this scan
     assert not result.doubtful_regions
-    if subject == "1119":  # whose lateral ventricles are far larger than any in training
-        assert dice(manual, result.labels, [51, 52]) > 0.9
+
+
+def test_the_bundled_model_has_learned_from_no_scan_that_is_kept_for_its_figures(shared_data):
+    learned, scans = bids_fil.load_model().training_digests, DataFolder(shared_data).validation_scans
+    assert not any(read_scan(one.scan).digest in learned for one in scans(MICCAI_RESCANNED))
+    assert all(read_scan(one.scan).digest in learned for one in scans(MICCAI_JOINING))
+
+
+@pytest.mark.slow
+def test_the_ventricles_of_an_old_head_are_those_that_another_model_finds(shared_data):
+    one = DataFolder(shared_data).ixi_scan(IXI_CHECK[-1])
+    result = bids_fil.label(one.scan)
+    assert dice(nib.load(one.labels), result.labels, [51, 52]) > 0.85
+    assert not result.doubtful_regions
 
 
 @pytest.mark.slow
