@@ -17,7 +17,8 @@ from bids_fil.network.nodes import STENCIL, Nodes
 
 _TAPS = len(STENCIL)
 _NO_BIAS = np.zeros(CHANNELS, np.float32)
-_SLAB = 32_000  # nodes at a time for each thread, which bounds the memory
+_SLAB = 32_000  # nodes at a time for each thread
+_MOST_SLABS = 5  # which bounds the memory, however many threads there are
 _CHUNK = 1 << 13
 
 
@@ -76,7 +77,8 @@ class Network:
         # The planes are swept in slabs. Each layer's input runs ahead of its output by its dilation,
         # in a ring that holds only the planes that are still needed.
         leads = np.cumsum([0, *self.dilations[::-1]])[::-1]
-        firsts = np.searchsorted(starts, range(0, len(nodes), _SLAB * numba.get_num_threads()))
+        at_a_time = _SLAB * min(numba.get_num_threads(), _MOST_SLABS)
+        firsts = np.searchsorted(starts, range(0, len(nodes), at_a_time))
         cuts = np.unique([*range(-leads[0], 0, 2), *firsts, planes])
         fronts = (cuts[:, None] + leads).clip(0, planes)
         ends, needed = starts[fronts], starts[np.maximum(fronts[:, 1:] - self.dilations, 0)]
