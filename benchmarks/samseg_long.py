@@ -7,12 +7,12 @@ import nibabel as nib
 import numpy as np
 from scipy import linalg, ndimage
 
-from benchmarks.atrophy import DEEP, LOSSES
+from benchmarks.atrophy import DEEP
 from benchmarks.common import log_ratio, row
 from benchmarks.longitudinal import paths, recovered, shrinking_rescan, together
 from benchmarks.results import Results, run_parts
 from benchmarks.score import centroid_motion
-from benchmarks.volumes import percent
+from benchmarks.volumes import percent, totals
 from tools.data import MICCAI_RESCANNED
 
 SUBJECT = MICCAI_RESCANNED[0]
@@ -53,8 +53,7 @@ def samseg_change(results: Results, name: str, rescan: nib.Nifti1Image) -> np.nd
 
 def rescans(results: Results) -> None:
     theirs = samseg_change(results, "rescans", nib.load(paths(SUBJECT)[1]))
-    pair = together(results, SUBJECT)
-    ours = log_ratio(*(np.array([result.volumes(LOSSES[s][0]).sum() for s in DEEP]) for result in pair))
+    ours = log_ratio(*map(totals, together(results, SUBJECT)))[: len(DEEP)]
     row("Difference between rescans", *DEEP, "mean")
     for name, values in ("SAMSEG", np.abs(theirs)), ("bids-fil", np.abs(ours)):
         row(name, *map(percent, values), percent(values.mean()))

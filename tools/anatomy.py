@@ -53,7 +53,7 @@ class Piece:
         return self.classes @ np.isin(np.arange(T.CSF + 1), classes).astype(np.float32)
 
     def target(self) -> Floats:
-        """Return what the tissue network should give, with their outputs as the last axis."""
+        """Return what the tissue network should give, with its outputs as the last axis."""
         target = self.classes @ BRAIN_VIEW[: T.CSF + 1]
         wet = (-self.level).clip(0, 1)
         target[..., SULCAL_FLUID] = 0
