@@ -4,12 +4,12 @@ numba's own ``prange`` takes several times as long to compile, and its threads s
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 import numba
 
 from bids_fil.compiled.cache import KernelCache
+from bids_fil.compiled.threads import parallel_map
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
@@ -24,7 +24,6 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"},
 }
 _PARTS_PER_THREAD = 4  # so that a thread which is held up leaves work to the others
-_HELPERS = ThreadPoolExecutor(1024)  # each starts when it is first needed
 
 
 class kernel(Generic[Arguments]):
@@ -39,17 +38,7 @@ class kernel(Generic[Arguments]):
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         threads = numba.get_num_threads()
         count = 1 if threads == 1 else threads * _PARTS_PER_THREAD
-        parts = iter(range(count))
-
-        def work() -> None:
-            for index in parts:
-                self.dispatcher((index, count), *args, **kwargs)
-
-        helpers = [_HELPERS.submit(work) for _ in range(threads - 1)]
-        work()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        parallel_map(lambda index: self.dispatcher((index, count), *args, **kwargs), range(count))
 
 
 def serial(function: Function) -> Function:
@@ -57,14 +46,12 @@ def serial(function: Function) -> Function:
     return _compiled(function)
 
 
-def thread_pool() -> ThreadPoolExecutor:
-    """Return as many workers as a kernel has threads. A kernel that a worker calls stays on its thread."""
-    return ThreadPoolExecutor(numba.get_num_threads(), initializer=numba.set_num_threads, initargs=(1,))
-
-
 def inline(function: Function) -> Function:
-    """Compile a small function into the kernels that call it."""
-    return _compiled(function, forceinline=True)
+    """Compile a small function into the kernels that call it. It must neither make nor return an array.
+
+    It counts no references, which would cost an atomic instruction for each array in each call.
+    """
+    return _compiled(function, forceinline=True, _nrt=False)
 
 
 def _compiled(function: Function, **options: Any) -> Function:

@@ -5,100 +5,20 @@ Arrays that kernels read this way have a multiple of four channels, stored last.
 C-contiguous float32 or uint8 arrays, and are not checked.
 """
 
-import operator
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic
 
 from bids_fil.compiled.decorators import inline
+from bids_fil.compiled.lanes import INT, Lanes, address_of, is_readable, loader, pick, repeater
 
 LANES = 4
 # Two of the processor's widest registers.
 WIDE = 32 if binding.get_host_cpu_features().get("avx512f") else 16
 ROW = 32  # the channels of a network's node
-_INT = ir.IntType(32)
-
-
-class _Lanes(types.Type):
-    def __init__(self, count: int) -> None:
-        super().__init__(f"float32x{count}")
-        self.count = count
-
-
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(ir.FloatType(), lanes.count))
-
-
-def _is_readable(array: Any) -> bool:
-    return array.layout == "C" and array.dtype in (types.uint8, types.float32)
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: int) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(data.type.pointee, count).as_pointer())
-
-
-def _load(lanes: _Lanes, array: Any, *more: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, array, args[0], args[1], lanes.count), align=1)
-        return builder.uitofp(value, context.get_value_type(lanes)) if array.dtype == types.uint8 else value
-
-    return (lanes(array, types.int64, *more), generate) if _is_readable(array) else None
-
-
-def _pick(builder: Any, value: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
-
-
-def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -> Any:
-    """Return lanes as they are, and a number in every lane."""
-    if isinstance(kind, _Lanes):
-        return value
-    scalar, one = context.cast(builder, value, kind, types.float32), ir.VectorType(ir.FloatType(), 1)
-    return _pick(builder, builder.insert_element(one(ir.Undefined), scalar, _INT(0)), [0] * lanes.count)
-
-
-def _repeat(lanes: _Lanes) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[0], types.float32, lanes)
-
-    return lanes(types.float32), generate
-
-
-def _lanes_of(first: Any, second: Any) -> _Lanes | None:
-    for lanes, other in (first, second), (second, first):
-        if isinstance(lanes, _Lanes) and (other == lanes or isinstance(other, types.Float | types.Integer)):
-            return lanes
-    return None
-
-
-def _binary(build: Callable[..., Any], context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    pairs = zip(args, signature.args, strict=True)
-    return build(builder, *(_spread(context, builder, *pair, signature.return_type) for pair in pairs))
-
-
-def _define(function: Any, build: Callable[..., Any]) -> None:
-    """Let a function of two numbers take lanes for either, or both."""
-    type_callable(function)(lambda _: _lanes_of)
-    for kinds in (_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes):
-        lower_builtin(function, *kinds)(lambda *given: _binary(build, *given))
-
-
-for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
-    for _prefix in "", "i":
-        _define(
-            getattr(operator, _prefix + _name),
-            partial(getattr(ir.IRBuilder, _instruction), flags=["contract"]),
-        )
-_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-
 
 if TYPE_CHECKING:
 
@@ -109,10 +29,13 @@ if TYPE_CHECKING:
     def store(array: np.ndarray, offset: int, value: Any) -> None: ...
     def single(scalar: Any) -> Any: ...
     def repeat(scalar: Any) -> Any: ...
+    def repeat_eight(scalar: Any) -> Any: ...
     def repeat_wide(scalar: Any) -> Any: ...
     def where_positive(test: Any, value: Any) -> Any: ...
     def nonzero_lanes(value: Any) -> int: ...
-    def lowest_bit(bits: int) -> int: ...
+    def lanes_of(x: Any, y: Any, z: Any, w: Any) -> Any: ...
+    def lane(value: Any, index: int) -> Any: ...
+    def truncate(value: Any) -> Any: ...
     def sum_lanes(value: Any) -> Any: ...
     def find_among_four(array: np.ndarray, offset: int, value: int) -> Any: ...
     def _split_power(power: Any) -> tuple[Any, Any]: ...
@@ -121,45 +44,49 @@ else:
 
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
-        return _load(_Lanes(LANES), array)
+        return loader(Lanes(LANES), array)
 
     @intrinsic
     def load_wide(_: Any, array: Any, offset: Any) -> Any:
-        return _load(_Lanes(WIDE), array)
+        return loader(Lanes(WIDE), array)
 
     @intrinsic
     def load_row(_: Any, array: Any, offset: Any) -> Any:
-        return _load(_Lanes(ROW), array)
+        return loader(Lanes(ROW), array)
 
     @intrinsic
     def load_like(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
         """Read as many values as ``lanes`` has, so that one function serves a loop's body and its end."""
-        return _load(lanes, array, lanes)
+        return loader(lanes, array, lanes)
 
     @intrinsic
     def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
         """For uint8 the lanes are rounded, and must lie between 0 and 255."""
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address, lanes = _address(context, builder, array, *args[:2], value.count), args[2]
+            address, lanes = address_of(context, builder, array, *args[:2], value.count), args[2]
             if array.dtype == types.uint8:
-                whole = builder.fptosi(builder.fadd(lanes, lanes.type(0.5)), ir.VectorType(_INT, value.count))
+                whole = builder.fptosi(builder.fadd(lanes, lanes.type(0.5)), ir.VectorType(INT, value.count))
                 lanes = builder.trunc(whole, ir.VectorType(ir.IntType(8), value.count))
             builder.store(lanes, address, align=1)
 
-        return (types.void(array, types.int64, value), generate) if _is_readable(array) else None
+        return (types.void(array, types.int64, value), generate) if is_readable(array) else None
 
     @intrinsic
     def single(_: Any, scalar: Any) -> Any:
-        return _repeat(_Lanes(1))
+        return repeater(Lanes(1))
 
     @intrinsic
     def repeat(_: Any, scalar: Any) -> Any:
-        return _repeat(_Lanes(LANES))
+        return repeater(Lanes(LANES))
+
+    @intrinsic
+    def repeat_eight(_: Any, scalar: Any) -> Any:
+        return repeater(Lanes(2 * LANES))
 
     @intrinsic
     def repeat_wide(_: Any, scalar: Any) -> Any:
-        return _repeat(_Lanes(WIDE))
+        return repeater(Lanes(WIDE))
 
     @intrinsic
     def where_positive(_: Any, test: Any, value: Any) -> Any:
@@ -182,22 +109,39 @@ else:
         return types.int64(value), generate
 
     @intrinsic
-    def lowest_bit(_: Any, bits: Any) -> Any:
-        """Return the place of the lowest bit that is set. There has to be one."""
+    def lanes_of(_: Any, x: Any, y: Any, z: Any, w: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            lanes = ir.VectorType(ir.FloatType(), LANES)(ir.Undefined)
+            for index, value in enumerate(args):
+                lanes = builder.insert_element(lanes, value, INT(index))
+            return lanes
+
+        return Lanes(LANES)(*[types.float32] * LANES), generate
+
+    @intrinsic
+    def lane(_: Any, value: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.extract_element(*args)
+
+        return types.float32(value, types.int64), generate
+
+    @intrinsic
+    def truncate(_: Any, value: Any) -> Any:
+        """Drop the fractions of lanes that fit into int32."""
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.cttz(args[0], ir.IntType(1)(1))
+            return builder.sitofp(builder.fptosi(args[0], ir.VectorType(INT, value.count)), args[0].type)
 
-        return types.int64(types.int64), generate
+        return value(value), generate
 
     @intrinsic
     def sum_lanes(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             total, count = args[0], value.count
             while count := count // 2:
-                halves = (_pick(builder, total, list(range(start, start + count))) for start in (0, count))
+                halves = (pick(builder, total, list(range(start, start + count))) for start in (0, count))
                 total = builder.fadd(*halves)
-            return builder.extract_element(total, _INT(0))
+            return builder.extract_element(total, INT(0))
 
         return types.float32(value), generate
 
@@ -206,8 +150,8 @@ else:
         """Return the place of a value among four of a uint16 array, or 4. A search would mispredict."""
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            four = builder.load(_address(context, builder, array, args[0], args[1], 4), align=1)
-            wanted = _pick(builder, builder.insert_element(four, args[2], _INT(0)), [0] * 4)
+            four = builder.load(address_of(context, builder, array, args[0], args[1], 4), align=1)
+            wanted = pick(builder, builder.insert_element(four, args[2], INT(0)), [0] * 4)
             found = builder.bitcast(builder.icmp_unsigned("==", four, wanted), ir.IntType(4))
             return builder.zext(builder.cttz(found, ir.IntType(1)(0)), ir.IntType(64))
 
@@ -219,7 +163,7 @@ else:
         """Return 2 to the whole part of a power from -126 to 0, and the rest, from -1 to 0."""
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            integers = ir.VectorType(_INT, power.count)
+            integers = ir.VectorType(INT, power.count)
             whole = builder.fptosi(args[0], integers)
             bits = builder.shl(builder.add(whole, integers(127)), integers(23))
             parts = (

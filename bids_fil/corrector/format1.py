@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_fil.compiled.decorators import serial, thread_pool
+from bids_fil.compiled.decorators import serial
+from bids_fil.compiled.threads import in_chunks
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
 from bids_fil.image.smooth import smooth
@@ -114,16 +115,14 @@ class PerceptronCorrector:
         describe = Describer(Volume(tissue, fractions.grid), probabilities)
         labels, probability = np.empty((2, len(describe.uncertain), CANDIDATES), np.uint16)
 
-        def update(start: int) -> None:
-            rows = slice(start, start + _CHUNK)
+        def update(rows: slice) -> None:
             features = describe(describe.uncertain[rows])
             weighed = self.weigh(features)
             order = np.argsort(-weighed, axis=1, kind="stable")
             labels[rows] = np.take_along_axis(features.labels, order, axis=1)
             probability[rows] = np.take_along_axis(weighed, order, axis=1) * CERTAIN
 
-        with thread_pool() as pool:
-            list(pool.map(update, range(0, len(labels), _CHUNK)))
+        in_chunks(update, len(labels), _CHUNK)
         probabilities.put(describe.uncertain, labels, probability)
 
 

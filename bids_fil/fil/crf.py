@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from bids_fil.compiled.decorators import inline
+from bids_fil.compiled.decorators import serial
 from bids_fil.fil.layout import NEIGHBOURS
 from bids_fil.fil.patches import COUPLING_STEP, PackedCrf
 from bids_fil.image.grid import Array, Floats
@@ -53,7 +53,7 @@ def conditional_prior(
     return coupling.astype(np.float32), (count + dof) * np.linalg.inv(zz - yz.T @ coupling)
 
 
-@inline
+@serial
 def prior_means(crf: PackedCrf, patch: int, latents: Floats) -> Floats:
     """Return a patch's (N, K) z0 (Eq. 45) by a stored coupling, from the (patches, N, width) latents."""
     neighbours, ranks, coupling, coupling_starts = crf

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from bids_fil.compiled.decorators import thread_pool
+from bids_fil.compiled.threads import parallel_map
 from bids_fil.fil.em import Pair
 from bids_fil.fil.layout import Layout, Slab, gather_labels, gather_tissue
 from bids_fil.fil.likelihood import Counts
@@ -30,13 +31,12 @@ def slab_of(layout: Layout, data: TrainingData, group: Array) -> Slab:
 
 
 def visit(
-    layout: Layout, data: TrainingData, work: Callable[[int, Slab], Result], by_colour: bool = False
+    layout: Layout, data: TrainingData, work: Callable[..., Result], by_colour: bool = False
 ) -> list[Result]:
-    """Call ``work`` with the index and the slab of each patch."""
+    """Call ``work`` with the index and the ``slab`` of each patch."""
     results: list[Result] = []
-    with thread_pool() as pool:
-        for group in layout.groups(by_colour):
-            results += pool.map(work, group.tolist(), [slab_of(layout, data, group)] * len(group))
+    for group in layout.groups(by_colour):
+        results += parallel_map(partial(work, slab=slab_of(layout, data, group)), group.tolist())
     return results
 
 

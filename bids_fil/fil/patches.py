@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_fil.compiled.decorators import Number, inline
+from bids_fil.compiled.decorators import Number, serial
 from bids_fil.fil.layout import Layout
 from bids_fil.image.grid import Array, Floats
 
@@ -49,7 +49,7 @@ class PackedCrf(NamedTuple):
     coupling_starts: Array
 
 
-@inline
+@serial
 def read_basis(bases: PackedBases, patch: Number, voxels: int) -> tuple[Array, Floats]:
     """Return a patch's classes and its (K + 1, M * I) basis, which stacks W and mu as Eq. 47 does."""
     classes, class_starts, weights, weight_starts = bases

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,6 +47,10 @@ class Grid:
     affine: Affine
 
     @property
+    def size(self) -> int:
+        return int(math.prod(self.shape))
+
+    @property
     def spacing(self) -> Array:
         """Voxel size along each axis, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
@@ -54,7 +60,7 @@ class Grid:
         """In mm3."""
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
-    @property
+    @cached_property
     def inverse(self) -> Affine:
         """From millimetres to voxel indices."""
         return np.linalg.inv(self.affine).astype(np.float64)

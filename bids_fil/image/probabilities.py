@@ -8,7 +8,8 @@ import numpy as np
 
 from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
 from bids_fil.image.grid import Array, Floats, Grid
-from bids_fil.image.resample import ONE, apply_matrix, cell, check_shape, matrix32, within
+from bids_fil.image.resample import check_shape
+from bids_fil.image.trilinear import apply_matrix, cell_at, corner_weight, matrix32, read_point, within
 
 CANDIDATES = 4
 CERTAIN = 65535  # a probability of one
@@ -106,21 +107,20 @@ def _vote(
     out_labels: Array,
     out_probability: Array,
 ) -> None:
-    nx, ny, nz, depth = labels.shape
+    _, ny, nz, depth = labels.shape
     flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
     fraction, unit = np.float32(1 / len(steps)), np.float32(1 / len(steps) / CERTAIN)
     label_ids = np.empty(8 * depth * len(steps), np.uint16)
     totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(1 << 16, np.float32)
     for n in share_of(part, len(points)):
-        cx, cy, cz = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        count = 0
+        centre, count = apply_matrix(to_voxel, read_point(points, n)), 0
         for s in range(len(steps)):
-            x, y, z = cx + steps[s, 0], cy + steps[s, 1], cz + steps[s, 2]
-            if not within(labels.shape, x, y, z):
+            point = centre + read_point(steps, s)
+            if not within(labels.shape, point):
                 count = _tally(label_ids, by_label, count, 0, fraction)
                 continue
-            (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
-            first, sure = ((i * ny + j) * nz + k) * depth, True
+            cell = cell_at(labels.shape, point)
+            first, sure = cell.voxel * depth, True
             for corner in range(8):
                 at = first + (((corner >> 2) * ny + ((corner >> 1) & 1)) * nz + (corner & 1)) * depth
                 sure &= flat_probability[np.uint64(at)] == CERTAIN
@@ -130,10 +130,10 @@ def _vote(
                 continue
             for corner in range(8):
                 a, b, c = corner >> 2, (corner >> 1) & 1, corner & 1
-                weight = (u if a else ONE - u) * (v if b else ONE - v) * (w if c else ONE - w) * unit
+                weight = corner_weight(cell, a, b, c) * unit
                 if weight < _WEIGHTLESS:
                     continue
-                at = (((i + a) * ny + j + b) * nz + k + c) * depth
+                at = first + ((a * ny + b) * nz + c) * depth
                 for rank in range(depth):
                     mass = flat_probability[np.uint64(at + rank)]
                     if mass == 0:

@@ -2,17 +2,23 @@
 
 import numpy as np
 
-from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
-from bids_fil.compiled.vector import LANES, lerp, load, repeat, store
-from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
+from bids_fil.compiled.decorators import Number, Part, kernel, share_of
+from bids_fil.compiled.threads import in_chunks
+from bids_fil.compiled.vector import LANES, lanes_of, load, repeat, store
+from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
 from bids_fil.image.smooth import blur
+from bids_fil.image.trilinear import (
+    apply_matrix,
+    cell_at,
+    interpolate,
+    interpolate_scalar,
+    matrix32,
+    read_point,
+    within,
+    write_point,
+)
 
-ONE = np.float32(1)  # a plain 1 would widen a kernel's arithmetic to float64
-
-
-def matrix32(affine: Affine) -> Floats:
-    """Return the top three rows, as kernels take them."""
-    return np.ascontiguousarray(affine[:3], np.float32)
+_CHUNK = 1 << 16
 
 
 def pad_channels(data: Array) -> Array:
@@ -27,103 +33,48 @@ def check_shape(grid: Grid) -> None:
         raise ValueError(f"cannot interpolate in a volume of shape {grid.shape}")
 
 
-@inline
-def apply_matrix(m: Floats, x: Number, y: Number, z: Number) -> tuple[Number, Number, Number]:
-    x, y, z = np.float32(x), np.float32(y), np.float32(z)
-    return (
-        m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3],
-        m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3],
-        m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3],
-    )
-
-
-@inline
-def cell(position: Number, size: int) -> tuple[Number, Number]:
-    """Return the voxel before a position and the share of the next one, clamped to the axis."""
-    position = min(position, np.float32(size - 1)) if position > 0 else np.float32(0)
-    before: Number = min(np.int64(position), size - 2)
-    return before, position - np.float32(before)
-
-
-@inline
-def within(shape: tuple[int, ...], x: Number, y: Number, z: Number) -> bool:
-    return -0.5 <= x <= shape[0] - 0.5 and -0.5 <= y <= shape[1] - 0.5 and -0.5 <= z <= shape[2] - 0.5
-
-
-@inline
-def interpolate(data: Array, x: Number, y: Number, z: Number, out: Floats, offset: int) -> None:
-    """Write all channels of ``data`` (a multiple of four) at a voxel position to ``out.flat[offset:]``."""
-    nx, ny, nz, channels = data.shape
-    (i, u), (j, v), (k, w) = cell(x, nx), cell(y, ny), cell(z, nz)
-    row = nz * channels
-    plane = ny * row
-    for block in range(channels // LANES):
-        at = i * plane + j * row + k * channels + block * LANES
-        a = lerp(load(data, at), load(data, at + channels), w)
-        b = lerp(load(data, at + row), load(data, at + row + channels), w)
-        at += plane
-        c = lerp(load(data, at), load(data, at + channels), w)
-        d = lerp(load(data, at + row), load(data, at + row + channels), w)
-        store(out, offset + block * LANES, lerp(lerp(a, b, v), lerp(c, d, v), u))
-
-
-@inline
-def _along_z(data: Floats, i: Number, j: Number, k: Number, w: Number) -> Number:
-    x, y = np.uint64(i), np.uint64(j)
-    return data[x, y, np.uint64(k)] * (ONE - w) + data[x, y, np.uint64(k + 1)] * w
-
-
-@inline
-def interpolate_scalar(data: Floats, x: Number, y: Number, z: Number) -> Number:
-    """Interpolate between the neighbours that are not NaN; NaN if those have under half the weight."""
-    (i, u), (j, v), (k, w) = cell(x, data.shape[0]), cell(y, data.shape[1]), cell(z, data.shape[2])
-    near = lerp(_along_z(data, i, j, k, w), _along_z(data, i, j + 1, k, w), v)
-    plain = lerp(near, lerp(_along_z(data, i + 1, j, k, w), _along_z(data, i + 1, j + 1, k, w), v), u)
-    if plain == plain:
-        return plain
-    total = weights = np.float32(0)
-    for a in range(2):
-        for b in range(2):
-            for c in range(2):
-                value = data[np.uint64(i + a), np.uint64(j + b), np.uint64(k + c)]
-                if value == value:
-                    weight = (u if a else ONE - u) * (v if b else ONE - v) * (w if c else ONE - w)
-                    total += weight * value
-                    weights += weight
-    return total / weights if weights >= 0.5 else np.float32(np.nan)
-
-
 @kernel
 def _sample_channels(part: Part, data: Array, to_voxel: Floats, points: Floats, out: Floats) -> None:
+    channels = data.shape[3]
     for n in share_of(part, len(points)):
-        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        interpolate(data, x, y, z, out, n * data.shape[3])
+        cell = cell_at(data.shape, apply_matrix(to_voxel, read_point(points, n)))
+        for block in range(channels // LANES):
+            store(out, n * channels + block * LANES, interpolate(data, cell, block * LANES, repeat(0)))
 
 
 @kernel
 def _sample_scalar(part: Part, data: Floats, to_voxel: Floats, points: Floats, out: Floats) -> None:
     for n in share_of(part, len(points)):
-        x, y, z = apply_matrix(to_voxel, points[n, 0], points[n, 1], points[n, 2])
-        out[n] = interpolate_scalar(data, x, y, z) if within(data.shape, x, y, z) else np.nan
+        at = apply_matrix(to_voxel, read_point(points, n))
+        value = (
+            interpolate_scalar(data, cell_at(data.shape, at))
+            if within(data.shape, at)
+            else np.float32(np.nan)
+        )
+        out[np.uint64(n)] = value
 
 
 @kernel
-def _positions(part: Part, flat: Array, ny: int, nz: int, affine: Floats, out: Floats) -> None:
-    """Without ``flat`` indices, the voxels are taken in their order."""
+def _positions(part: Part, flat: Array, first: int, ny: int, nz: int, affine: Floats, out: Floats) -> None:
+    """Without ``flat`` indices, the voxels are taken in their order from the ``first``."""
     i = j = row_start = 0
     for n in share_of(part, len(out)):
-        at = flat[n] if len(flat) else n
+        at = flat[np.uint64(n)] if len(flat) else first + n
         if not row_start <= at < row_start + nz:  # dividing is slow, and most lists are sorted
             i, j = divmod(at // nz, ny)
             row_start = (i * ny + j) * nz
-        out[n, 0], out[n, 1], out[n, 2] = apply_matrix(affine, i, j, at - row_start)
+        write_point(out, n, apply_matrix(affine, lanes_of(i, j, at - row_start, 0)))
 
 
-def grid_points(grid: Grid, voxels: Array | None = None) -> Floats:
-    """Return the positions of all voxels, or of those with the given flat indices."""
-    out = np.empty((np.prod(grid.shape) if voxels is None else len(voxels), 3), np.float32)
-    flat = np.ascontiguousarray([] if voxels is None else voxels, np.int64)
-    _positions(flat, grid.shape[1], grid.shape[2], matrix32(grid.affine), out)
+def grid_points(grid: Grid, voxels: Array | slice = slice(None)) -> Floats:
+    """Return the positions of all voxels, of a run of them, or of those with the given flat indices."""
+    if isinstance(voxels, slice):
+        run = range(grid.size)[voxels]
+        flat, first, count = np.zeros(0, np.int64), run.start, len(run)
+    else:
+        flat, first, count = np.ascontiguousarray(voxels, np.int64), 0, len(voxels)
+    out = np.empty((count, 3), np.float32)
+    _positions(flat, first, grid.shape[1], grid.shape[2], matrix32(grid.affine), out)
     return out
 
 
@@ -133,16 +84,33 @@ def sample(volume: Volume, points: Floats) -> Floats:
     A 3D volume gives shape (n,), and NaN outside its voxels. A volume with channels, float32 or
     uint8, gives (n, channels), and its edge repeats outward.
     """
-    check_shape(volume.grid)
-    to_voxel, points = matrix32(volume.grid.inverse), np.ascontiguousarray(points, np.float32)
-    if volume.data.ndim == 3:
-        out = np.empty(len(points), np.float32)
-        _sample_scalar(np.ascontiguousarray(volume.data, np.float32), to_voxel, points, out)
-        return out
-    data = np.ascontiguousarray(pad_channels(volume.data))
-    out = np.empty((len(points), data.shape[3]), np.float32)
-    _sample_channels(data, to_voxel, points, out)
-    return out[:, : volume.data.shape[3]]
+    sampler = _Sampler(volume, len(points))
+    sampler.fill(slice(None), np.ascontiguousarray(points, np.float32))
+    return sampler.result
+
+
+def sample_grid(volume: Volume, grid: Grid) -> Volume:
+    """The same at each voxel of a grid, without holding all their positions."""
+    sampler = _Sampler(volume, grid.size)
+    in_chunks(lambda rows: sampler.fill(rows, grid_points(grid, rows)), grid.size, _CHUNK)
+    return Volume(sampler.result.reshape(*grid.shape, *volume.data.shape[3:]), grid)
+
+
+class _Sampler:
+    def __init__(self, volume: Volume, count: int) -> None:
+        check_shape(volume.grid)
+        data, self._to_voxel = volume.data, matrix32(volume.grid.inverse)
+        self._data = (
+            np.ascontiguousarray(data, np.float32)
+            if data.ndim == 3
+            else np.ascontiguousarray(pad_channels(data))
+        )
+        self._out = np.empty((count, *self._data.shape[3:]), np.float32)
+        self.result = self._out if data.ndim == 3 else self._out[:, : data.shape[3]]
+
+    def fill(self, rows: slice, points: Floats) -> None:
+        sample_rows = _sample_scalar if self._data.ndim == 3 else _sample_channels
+        sample_rows(self._data, self._to_voxel, points, self._out[rows])
 
 
 def box_blur(fine: Grid, coarse: Grid) -> Array:
@@ -155,8 +123,7 @@ def resample(volume: Volume, grid: Grid) -> Volume:
     sigma = box_blur(volume.grid, grid)
     if sigma.max() > 0.2:
         volume = Volume(blur_present(volume.data, sigma), volume.grid)
-    values = sample(volume, grid_points(grid))
-    return Volume(values.reshape(*grid.shape, *values.shape[1:]), grid)
+    return sample_grid(volume, grid)
 
 
 def blur_present(data: Array, sigma: float | Array) -> Floats:

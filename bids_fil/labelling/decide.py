@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_fil.compiled.decorators import serial, thread_pool
+from bids_fil.compiled.decorators import serial
+from bids_fil.compiled.threads import parallel_map
 from bids_fil.image.grid import Array, Floats, Grid
 from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
 from bids_fil.labelling.native import candidates_on_grid
@@ -55,12 +56,11 @@ def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, label_v
     def wins(contest: tuple[Array, Array]) -> Array:
         return np.bincount(_winners(*contest, weights)[0], minlength=len(wanted))
 
-    with thread_pool() as pool:
-        for _ in range(_ROUNDS):
-            lack = ((wanted - sum(pool.map(wins, contests))) / (label_variance + 1)).clip(-1, 1)
-            steps[lack * before < 0] /= 2  # a region of even probability is won and lost all at once
-            weights[:] = (weights * np.exp(steps * lack)).clip(1 / _MOST_WEIGHT, _MOST_WEIGHT)
-            before = lack
+    for _ in range(_ROUNDS):
+        lack = ((wanted - sum(parallel_map(wins, contests))) / (label_variance + 1)).clip(-1, 1)
+        steps[lack * before < 0] /= 2  # a region of even probability is won and lost all at once
+        weights[:] = (weights * np.exp(steps * lack)).clip(1 / _MOST_WEIGHT, _MOST_WEIGHT)
+        before = lack
     return weights
 
 

@@ -3,15 +3,19 @@
 import numpy as np
 
 from bids_fil.compiled.decorators import Part, kernel, share_of
+from bids_fil.compiled.vector import LANES, lanes_of, load, repeat_eight, store
 from bids_fil.fil.layout import JACOBIAN, JACOBIAN_UNIT, UNLABELLED
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.probabilities import LabelProbabilities
-from bids_fil.image.resample import apply_matrix, grid_points, interpolate, matrix32, sample, within
+from bids_fil.image.resample import grid_points, sample
+from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, within
 from bids_fil.register.warp import Warp
 
 
 def warp_tissue(tissue: Volume, warp: Warp, grid: Grid) -> Array:
     """Take uint8 fractions in `BRAIN_VIEW` to the template, with the Jacobian as the last channel."""
+    if tissue.data.shape[-1] != 2 * LANES:
+        raise ValueError(f"expected eight channels, got {tissue.data.shape[-1]}")
     warp = warp.on_grid(grid)
     out = np.empty((*grid.shape, tissue.data.shape[-1]), np.uint8)
     to_subject = matrix32(tissue.grid.inverse @ warp.after)
@@ -39,18 +43,12 @@ def _pull(
 ) -> None:
     nx, ny, nz, channels = out.shape
     for i in share_of(part, nx):
-        fractions = np.empty(channels, np.float32)
         for j in range(ny):
             for k in range(nz):
-                x, y, z = apply_matrix(to_world, i, j, k)
-                x, y, z = (
-                    x + displacement[i, j, k, 0],
-                    y + displacement[i, j, k, 1],
-                    z + displacement[i, j, k, 2],
-                )
-                x, y, z = apply_matrix(to_subject, x, y, z)
-                interpolate(tissue, x, y, z, fractions, 0)
-                unit = np.float32(1 if within(tissue.shape, x, y, z) else 0)
-                for c in range(channels - 1):
-                    out[i, j, k, c] = fractions[c] * unit + np.float32(0.499)
+                voxel = (i * ny + j) * nz + k
+                at = apply_matrix(to_world, lanes_of(i, j, k, 0)) + load(displacement, voxel * LANES)
+                at, fractions = apply_matrix(to_subject, at), repeat_eight(0)
+                if within(tissue.shape, at):
+                    fractions = interpolate(tissue, cell_at(tissue.shape, at), 0, fractions) - 0.001
+                store(out, voxel * channels, fractions)
                 out[i, j, k, JACOBIAN] = min(max(jacobian[i, j, k] * JACOBIAN_UNIT + 0.5, 1), 255)

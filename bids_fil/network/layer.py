@@ -1,56 +1,53 @@
 """One layer: a weighted sum over each node's neighbours, and its gradients.
 
-In a trained network three quarters of the rectified values are zero. The kernels visit only the others.
+In a trained network three quarters of the rectified values are zero. Only the others are kept and visited.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_fil.compiled.decorators import Number, inline, serial
+from bids_fil.compiled.decorators import inline, serial
+from bids_fil.compiled.sparse import COPIED, PACKED, append_nonzero, copy_run
 from bids_fil.compiled.vector import (
     LANES,
     ROW,
-    load,
+    load_like,
     load_row,
-    lowest_bit,
-    nonzero_lanes,
+    repeat,
+    repeat_eight,
     store,
     where_positive,
 )
 from bids_fil.image.grid import Array, Floats
+from bids_fil.network.nodes import STENCIL
 
 CHANNELS = ROW  # of every layer's output, and the most of its input
-_BLOCK = 48  # nodes whose sums stay in the first-level cache, beside the weights of one tap
+TAPS = len(STENCIL)
+_ROOM = TAPS * CHANNELS + COPIED  # for the terms of one node
 _CACHE_LINE = 64  # bytes
 
 
 class Activations(NamedTuple):
-    """A row for each node, and a last row of zeros that stands for a missing neighbour."""
+    """The values of a run of nodes that are not zero. An empty row comes first, for a missing neighbour."""
 
-    values: Floats  # channels are a multiple of four
-    nonzero: Array  # uint32, a bit for each channel
-
-    @classmethod
-    def room_for(cls, nodes: int, channels: int = CHANNELS) -> Activations:
-        values = aligned_empty(nodes + 1, channels)
-        values[-1] = 0
-        return cls(values, np.zeros(nodes + 1, np.uint32))
+    first: int  # node
+    starts: Array  # uint32: where each row begins, and where the last one ends
+    values: Floats
+    channels: Array  # uint8, of each value
 
     @classmethod
-    def of(cls, values: Floats) -> Activations:
-        out = cls.room_for(*values.shape)
-        out.rows(0, len(values)).write(values)
-        return out
+    def of(cls, dense: Floats, first: int = 0) -> Activations:
+        """dense: (nodes, channels), with a multiple of `PACKED` channels."""
+        if dense.shape[1] % PACKED or dense.shape[1] > CHANNELS:
+            raise ValueError(f"cannot pack {dense.shape[1]} channels")
+        return cls(first, *_pack(np.ascontiguousarray(dense, np.float32)))
 
-    def rows(self, start: int, count: int) -> Activations:
-        return Activations(self.values[start : start + count], self.nonzero[start : start + count])
 
-    def write(self, values: Floats) -> None:
-        self.values[:] = values
-        _mark(self, 0, len(values))
+# Where the neighbours of a run of nodes lie: the first tap's, those of the taps between, and the last tap's.
+Inputs = tuple[Activations, Activations, Activations]
 
 
 def aligned_empty(*shape: int) -> Floats:
@@ -62,62 +59,75 @@ def aligned_empty(*shape: int) -> Floats:
 
 
 @serial
-def _mark(rows: Activations, first: int, last: int) -> None:
-    channels = rows.values.shape[1]
-    for n in range(first, last):
-        bits = 0
-        for k in range(0, channels, LANES):
-            bits |= nonzero_lanes(load(rows.values, n * channels + k)) << k
-        rows.nonzero[np.uint64(n)] = bits
+def _pack(dense: Floats) -> tuple[Array, Floats, Array]:
+    count, width = dense.shape
+    starts, end = np.zeros(count + 2, np.uint32), 0
+    values, channels = np.empty(dense.size + COPIED, np.float32), np.empty(dense.size + COPIED, np.uint8)
+    for n in range(count):
+        for k in range(0, width, PACKED):
+            end = append_nonzero(load_like(dense, n * width + k, repeat_eight(0)), values, channels, end, k)
+        starts[np.uint64(n + 2)] = end
+    return starts, values[: end + COPIED].copy(), channels[: end + COPIED].copy()
 
 
 @inline
-def _neighbour(inputs: Activations, neighbours: Array, n: int, tap: int) -> tuple[Number, Number]:
-    """Return where a neighbour's row begins, and which of its channels are not zero."""
-    row = np.uint64(neighbours[np.uint64(n), tap])
-    return row * np.uint64(inputs.values.shape[1]), np.int64(inputs.nonzero[row])
+def _add_terms(source: Activations, node: int, tap: int, values: Floats, rows: Array, count: int) -> int:
+    row = max(node - source.first + 1, 0)
+    start, end = np.int64(source.starts[np.uint64(row)]), np.int64(source.starts[np.uint64(row + 1)])
+    copy_run(source.values, source.channels, start, values, rows, count, tap * CHANNELS)
+    if end - start > COPIED:
+        copy_run(source.values, source.channels, start + COPIED, values, rows, count + COPIED, tap * CHANNELS)
+    return count + int(end - start)
+
+
+@inline
+def _list_terms(inputs: Inputs, neighbours: Array, n: Any, values: Floats, rows: Array) -> int:
+    """List the values of all of a node's neighbours, each with its row of the weights, and count them.
+
+    One loop over this list mispredicts its end once. A loop for each neighbour would do so seven times.
+    """
+    count = _add_terms(inputs[0], neighbours[n, 0], 0, values, rows, 0)
+    for tap in range(1, TAPS - 1):
+        count = _add_terms(inputs[1], neighbours[n, tap], tap, values, rows, count)
+    return _add_terms(inputs[2], neighbours[n, TAPS - 1], TAPS - 1, values, rows, count)
+
+
+@inline
+def _term(weights: Floats, values: Floats, rows: Array, at: int) -> Any:
+    return load_row(weights, rows[np.uint64(at)] * CHANNELS) * values[np.uint64(at)]
 
 
 @serial
 def convolve(
-    inputs: Activations, neighbours: Array, weights: Floats, bias: Floats, gate: Floats, out: Activations
+    inputs: Inputs, neighbours: Array, weights: Floats, bias: Floats, gate: Floats, out: Floats
 ) -> None:
     """Write ``bias + sum(inputs[neighbours[:, tap]] @ weights[tap])`` where ``gate`` is positive, else 0.
 
-    With ``out`` as its own gate that is a rectifier.
+    weights: (TAPS, CHANNELS, CHANNELS). With ``out`` as its own gate that is a rectifier.
     """
-    flat, sums = inputs.values.reshape(-1), out.values
-    for first in range(0, len(neighbours), _BLOCK):
-        last = min(first + _BLOCK, len(neighbours))
-        for n in range(first, last):
-            store(sums, n * CHANNELS, load_row(bias, 0))
-        for tap in range(len(weights)):
-            matrix = weights[tap]
-            for n in range(first, last):
-                start, left = _neighbour(inputs, neighbours, n, tap)
-                total = load_row(sums, n * CHANNELS)
-                while left:
-                    k, left = lowest_bit(left), left & (left - 1)
-                    total += load_row(matrix, k * CHANNELS) * flat[start + np.uint64(k)]
-                store(sums, n * CHANNELS, total)
-        for n in range(first, last):
-            total = where_positive(load_row(gate, n * CHANNELS), load_row(sums, n * CHANNELS))
-            store(sums, n * CHANNELS, total)
-            out.nonzero[np.uint64(n)] = nonzero_lanes(total)
+    values, rows = np.empty(_ROOM, np.float32), np.empty(_ROOM, np.uint8)
+    for n in range(len(neighbours)):
+        count = _list_terms(inputs, neighbours, np.uint64(n), values, rows)
+        store(values, count, repeat(0))
+        store(rows, count, repeat(0))
+        even = load_row(bias, 0)
+        odd, at = even * 0, 0
+        while at < count:
+            even += _term(weights, values, rows, at)
+            odd += _term(weights, values, rows, at + 1)
+            even += _term(weights, values, rows, at + 2)
+            odd += _term(weights, values, rows, at + 3)
+            at += LANES
+        store(out, n * CHANNELS, even + odd)
+        store(out, n * CHANNELS, where_positive(load_row(gate, n * CHANNELS), even + odd))
 
 
 @serial
-def weight_gradient(inputs: Activations, neighbours: Array, by_output: Floats, out: Floats) -> None:
+def weight_gradient(inputs: Inputs, neighbours: Array, by_output: Floats, out: Floats) -> None:
     """Add ``inputs[neighbours[:, tap]].T @ by_output`` to ``out[tap]``."""
-    flat = inputs.values.reshape(-1)
-    for first in range(0, len(neighbours), _BLOCK):
-        for tap in range(len(out)):
-            matrix = out[tap]
-            for n in range(first, min(first + _BLOCK, len(neighbours))):
-                start, left = _neighbour(inputs, neighbours, n, tap)
-                by = load_row(by_output, n * CHANNELS)
-                while left:
-                    k, left = lowest_bit(left), left & (left - 1)
-                    store(
-                        matrix, k * CHANNELS, load_row(matrix, k * CHANNELS) + by * flat[start + np.uint64(k)]
-                    )
+    values, rows = np.empty(_ROOM, np.float32), np.empty(_ROOM, np.uint8)
+    for n in range(len(neighbours)):
+        by = load_row(by_output, n * CHANNELS)
+        for term in range(_list_terms(inputs, neighbours, np.uint64(n), values, rows)):
+            at = rows[np.uint64(term)] * CHANNELS
+            store(out, at, load_row(out, at) + by * values[np.uint64(term)])

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,15 @@ from bids_fil.image.grid import Array
 # A node, and its six neighbours. Reversing the rows negates them, which the gradient relies on.
 STENCIL = np.array([(-1, 0, 0), (0, -1, 0), (0, 0, -1), (0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)])
 MOST_IN_A_VOXEL = 4
+
+
+class NodeIndex(NamedTuple):
+    """`Nodes` as kernels take them. The last two arrays have room beyond their ends."""
+
+    shape: tuple[int, ...]
+    starts: Array  # the first node of each voxel, and the end of the last
+    voxels: Array  # of each node
+    label_ids: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,80 +43,60 @@ class Nodes:
         return len(self.label_ids)
 
     @cached_property
-    def starts(self) -> Array:
-        """The first node of each voxel, and the end of the last."""
-        starts = np.zeros(self.counts.size + 1, np.uint32)
-        np.cumsum(self.counts, dtype=np.uint32, out=starts[1:])
-        return starts
-
-    @cached_property
-    def _padded_ids(self) -> Array:
-        return np.pad(self.label_ids, (0, MOST_IN_A_VOXEL))
+    def index(self) -> NodeIndex:
+        starts, voxels = (
+            np.empty(self.counts.size + 1, np.uint32),
+            np.empty(len(self) + MOST_IN_A_VOXEL, np.uint32),
+        )
+        _number(self.counts.reshape(-1), starts, voxels)
+        return NodeIndex(self.counts.shape, starts, voxels, np.pad(self.label_ids, (0, MOST_IN_A_VOXEL)))
 
     @property
-    def plane_starts(self) -> Array:
-        """The first node of each plane along the first axis, and the end of the last."""
-        return self.starts[:: self.counts[0].size].astype(np.int64)
+    def planes(self) -> list[slice]:
+        """The nodes of each plane along the first axis."""
+        return [slice(*ends) for ends in pairwise(self.index.starts[:: self.counts[0].size].tolist())]
 
-    def neighbours(self, dilation: int, rows: slice, capacity: int) -> Array:
-        """Return the indices under each row's dilated stencil, modulo ``capacity``; that itself for none.
-
-        No neighbour may be further than ``capacity`` from the first row.
-        """
+    def neighbours(self, dilation: int, rows: slice) -> Array:
+        """Return the nodes under each row's dilated stencil; -1 where there is none."""
         out = np.empty((rows.stop - rows.start, len(STENCIL)), np.int32)
-        voxel = int(np.searchsorted(self.starts, np.uint32(rows.start), "right")) - 1
-        _link(
-            self.starts,
-            self._padded_ids,
-            self.counts.shape,
-            dilation,
-            voxel,
-            int(rows.start),
-            int(capacity),
-            out,
-        )
+        _link(self.index, dilation, rows.start, out)
         return out
 
 
 @serial
-def _link(
-    starts: Array,
-    label_ids: Array,
-    shape: tuple,
-    dilation: int,
-    voxel: int,
-    first: int,
-    capacity: int,
-    out: Array,
-) -> None:
-    nx, ny, nz = shape
-    i, j, k = voxel // (ny * nz), voxel // nz % ny, voxel % nz
-    base, x, y = first - first % capacity, dilation * ny * nz, dilation * nz
+def _number(counts: Array, starts: Array, voxels: Array) -> None:
+    end = 0
+    for voxel in range(len(counts)):
+        starts[voxel] = end
+        for ahead in range(MOST_IN_A_VOXEL):
+            voxels[np.uint64(end + ahead)] = voxel
+        end += counts[voxel]
+    starts[-1] = end
+
+
+@serial
+def _link(index: NodeIndex, dilation: int, first: int, out: Array) -> None:
+    nx, ny, nz = index.shape
+    x, y = dilation * ny * nz, dilation * nz
+    i = j = row_start = 0
     for n in range(len(out)):
-        while starts[np.uint64(voxel + 1)] <= first + n:
-            voxel, k = voxel + 1, k + 1
-            if k == nz:
-                i, j, k = (i + 1, 0, 0) if j + 1 == ny else (i, j + 1, 0)
-        node = starts, label_ids, label_ids[np.uint64(first + n)], base, capacity
-        out[n, 0] = _find(node, voxel - x) if i >= dilation else capacity
-        out[n, 1] = _find(node, voxel - y) if j >= dilation else capacity
-        out[n, 2] = _find(node, voxel - dilation) if k >= dilation else capacity
-        out[n, 3] = _wrap(first + n - base, capacity)
-        out[n, 4] = _find(node, voxel + dilation) if k + dilation < nz else capacity
-        out[n, 5] = _find(node, voxel + y) if j + dilation < ny else capacity
-        out[n, 6] = _find(node, voxel + x) if i + dilation < nx else capacity
+        voxel, label_id = np.int64(index.voxels[np.uint64(first + n)]), index.label_ids[np.uint64(first + n)]
+        if voxel >= row_start + nz:  # dividing is slow
+            i, j = divmod(voxel // nz, ny)
+            row_start = (i * ny + j) * nz
+        k = voxel - row_start
+        out[n, 0] = _find(index, label_id, voxel - x) if i >= dilation else -1
+        out[n, 1] = _find(index, label_id, voxel - y) if j >= dilation else -1
+        out[n, 2] = _find(index, label_id, voxel - dilation) if k >= dilation else -1
+        out[n, 3] = first + n
+        out[n, 4] = _find(index, label_id, voxel + dilation) if k + dilation < nz else -1
+        out[n, 5] = _find(index, label_id, voxel + y) if j + dilation < ny else -1
+        out[n, 6] = _find(index, label_id, voxel + x) if i + dilation < nx else -1
 
 
 @inline
-def _find(node: tuple, voxel: int) -> Number:
-    """Return the index of a voxel's node that has the same label, as `Nodes.neighbours` does."""
-    starts, label_ids, label_id, base, capacity = node
-    start: Number = np.int64(starts[np.uint64(voxel)])
-    found = start + find_among_four(label_ids, start, label_id)
-    is_there = np.int64(found < starts[np.uint64(voxel + 1)])
-    return capacity + is_there * (_wrap(found - base, capacity) - capacity)
-
-
-@inline
-def _wrap(index: int, capacity: int) -> int:
-    return index + capacity * ((index < 0) - (index >= capacity))
+def _find(index: NodeIndex, label_id: int, voxel: Number) -> Number:
+    """Return a voxel's node that has this label, or -1."""
+    start: Number = np.int64(index.starts[np.uint64(voxel)])
+    found = start + find_among_four(index.label_ids, start, label_id)
+    return found | (np.int64(index.starts[np.uint64(voxel + 1)]) - found - 1) >> 63

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_fil.compiled.decorators import thread_pool
+from bids_fil.compiled.threads import parallel_map
 from bids_fil.image.grid import Floats
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
@@ -44,22 +44,19 @@ def optimise(
         return network.gradients(batch.nodes, batch.features, batch.loss_gradient)
 
     means, squares = ([np.zeros_like(part) for part in network.weights] for _ in range(2))
-    with thread_pool() as pool:
-        for step in range(steps):
-            progress(step / steps)
-            batches = list(
-                pool.map(gradients, range(step * _BATCHES_PER_STEP, (step + 1) * _BATCHES_PER_STEP))
-            )
-            pace = top_pace * min((step + 1) / _WARM_UP, 1) * (1 - step / steps)
-            for part, mean, square, *parts in zip(network.weights, means, squares, *batches, strict=True):
-                gradient = np.sum(parts, axis=0)
-                mean += (1 - _MOMENTUM) * (gradient - mean)
-                if part.ndim == 3:
-                    ahead = mean + (1 - _MOMENTUM) * (gradient - mean)
-                    part -= pace * _RATE * (_orthogonal(ahead) + _DECAY * part)
-                else:
-                    square += max(0.005, 1 / (step + 1)) * (gradient**2 - square)
-                    part -= pace * _ADAM_RATE * mean / (np.sqrt(square) + 1e-8)
+    for step in range(steps):
+        progress(step / steps)
+        batches = parallel_map(gradients, range(step * _BATCHES_PER_STEP, (step + 1) * _BATCHES_PER_STEP))
+        pace = top_pace * min((step + 1) / _WARM_UP, 1) * (1 - step / steps)
+        for part, mean, square, *parts in zip(network.weights, means, squares, *batches, strict=True):
+            gradient = np.sum(parts, axis=0)
+            mean += (1 - _MOMENTUM) * (gradient - mean)
+            if part.ndim == 3:
+                ahead = mean + (1 - _MOMENTUM) * (gradient - mean)
+                part -= pace * _RATE * (_orthogonal(ahead) + _DECAY * part)
+            else:
+                square += max(0.005, 1 / (step + 1)) * (gradient**2 - square)
+                part -= pace * _ADAM_RATE * mean / (np.sqrt(square) + 1e-8)
 
 
 def _orthogonal(kernel: Floats) -> Floats:

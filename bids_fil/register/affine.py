@@ -6,22 +6,16 @@ import numpy as np
 from scipy import optimize
 from scipy.spatial.transform import Rotation
 
-from bids_fil.compiled.decorators import Part, inline, kernel, serial, share_of, thread_pool
-from bids_fil.compiled.vector import LANES
+from bids_fil.compiled.decorators import Part, kernel, serial, share_of
+from bids_fil.compiled.threads import parallel_map
+from bids_fil.compiled.vector import LANES, lane, lanes_of, load_like, repeat, repeat_eight, store, sum_lanes
 from bids_fil.image.grid import Affine, Array, Floats, Volume
-from bids_fil.image.resample import (
-    apply_matrix,
-    bright_centre,
-    cell,
-    grid_points,
-    interpolate,
-    resample,
-    sample,
-    within,
-)
+from bids_fil.image.resample import bright_centre, grid_points, resample, sample
+from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, read_point, within
 from bids_fil.image.smooth import blur, smooth
 
 BINS = 20
+_CLASSES = 2 * LANES  # at most
 SUSPECT_ANGLE = 65  # degrees; a head that is turned further suggests wrong axes in the header
 _LEVERS = np.array([60, 60, 60, 1])  # mm by which a unit in each column of an affine moves a typical point
 _UNITS = 5 / _LEVERS  # a unit of each parameter moves such a point by 5 mm
@@ -106,7 +100,8 @@ class _Information:
     """Mutual information between the classes at some points and the scan's bins under them."""
 
     def __init__(self, points: Floats, fractions: Floats, binned: Volume) -> None:
-        self.points, self.fractions, self.to_voxel = points, fractions, binned.grid.inverse
+        self.points, self.classes, self.to_voxel = points, fractions.shape[1], binned.grid.inverse
+        self.fractions = np.pad(fractions.astype(np.float32), [(0, 0), (0, _CLASSES - self.classes)])
         self.bins = binned.data
         self.with_gradient = np.stack([binned.data, *np.gradient(binned.data)], axis=-1)
 
@@ -114,10 +109,8 @@ class _Information:
         affines = np.tile(np.eye(4), (len(places), 1, 1))
         affines[:, :3, :3], affines[:, :3, 3] = pose, places
         merits = np.empty(len(places))
-        matrices = np.ascontiguousarray((self.to_voxel @ affines)[:, :3], np.float32)
-        _screen(
-            self.points, self.fractions.argmax(axis=1), self.fractions.shape[1], self.bins, matrices, merits
-        )
+        matrices = matrix32(self.to_voxel @ affines)
+        _screen(self.points, self.fractions.argmax(axis=1), self.classes, self.bins, matrices, merits)
         best = []
         for _ in range(count):
             best.append(affines[merits.argmax()])
@@ -126,16 +119,16 @@ class _Information:
 
     def measure(self, affine: Affine) -> tuple[float, float, Array]:
         """Return the information, the coverage, and the gradient by the affine's top three rows."""
-        matrix = np.ascontiguousarray((self.to_voxel @ affine)[:3], np.float32)
-        information, coverage, gradient = _measure(self.points, self.fractions, self.with_gradient, matrix)
+        matrix = matrix32(self.to_voxel @ affine)
+        information, coverage, gradient = _measure(
+            self.points, self.fractions, self.classes, self.with_gradient, matrix
+        )
         return information, coverage, self.to_voxel[:3, :3].T @ gradient
 
     def climb_each(self, starts: list[Affine], stiffness: float, steps: int) -> list[Placement]:
         """Return the results, best first."""
-        with thread_pool() as pool:
-            return sorted(
-                pool.map(lambda start: self.climb(start, stiffness, steps), starts), key=lambda p: -p.merit
-            )
+        found = parallel_map(lambda start: self.climb(start, stiffness, steps), starts)
+        return sorted(found, key=lambda placement: -placement.merit)
 
     def climb(self, start: Affine, stiffness: float, steps: int) -> Placement:
         """Maximise the information less a penalty on stretch and shear."""
@@ -182,7 +175,7 @@ def _moved(start: Affine, x: Array) -> Affine:
     return np.vstack([start[:3] + x.reshape(3, 4) * _UNITS, start[3]])
 
 
-@inline
+@serial
 def _information(joint: Array, pointwise: Array) -> float:
     """Return the mutual information of a (bins, classes) histogram, and write its log ratios."""
     by_bin, by_class = np.zeros(joint.shape[0]), np.zeros(joint.shape[1])
@@ -208,41 +201,52 @@ def _screen(
         joint, matrix = np.full((BINS // 2, count), 0.2), matrices[m]
         inside = 0
         for n in range(len(points)):
-            x, y, z = apply_matrix(matrix, points[n, 0], points[n, 1], points[n, 2])
-            if within(bins.shape, x, y, z):
-                joint[int(bins[int(x + 0.499), int(y + 0.499), int(z + 0.499)]) // 2, classes[n]] += 1
+            at = apply_matrix(matrix, read_point(points, n))
+            if within(bins.shape, at):
+                at += 0.499
+                value = bins[np.uint32(lane(at, 0)), np.uint32(lane(at, 1)), np.uint32(lane(at, 2))]
+                joint[np.uint32(value) >> 1, np.uint64(classes[n])] += 1
                 inside += 1
         out[m] = _information(joint, np.empty_like(joint)) * inside / len(points)
 
 
 @serial
 def _measure(
-    points: Floats, fractions: Floats, with_gradient: Floats, matrix: Floats
+    points: Floats, fractions: Floats, classes: int, with_gradient: Floats, matrix: Floats
 ) -> tuple[float, float, Array]:
     """Each intensity is shared linearly between two bins, which makes the information differentiable."""
-    joint = np.full((BINS, fractions.shape[1]), 0.05)
+    counts = np.zeros((BINS, _CLASSES), np.float32)
     sampled = np.full((len(points), LANES), -1, np.float32)
     inside = 0
     for n in range(len(points)):
-        x, y, z = apply_matrix(matrix, points[n, 0], points[n, 1], points[n, 2])
-        if within(with_gradient.shape, x, y, z):
-            interpolate(with_gradient, x, y, z, sampled, n * LANES)
-            low, upper = cell(sampled[n, 0], BINS)
+        at = apply_matrix(matrix, read_point(points, n))
+        if within(with_gradient.shape, at):
+            store(
+                sampled, n * LANES, interpolate(with_gradient, cell_at(with_gradient.shape, at), 0, repeat(0))
+            )
             inside += 1
-            for c in range(fractions.shape[1]):
-                joint[low, c] += (1 - upper) * fractions[n, c]
-                joint[low + 1, c] += upper * fractions[n, c]
-    pointwise, gradient = np.empty_like(joint), np.zeros((3, 4))
-    information = _information(joint, pointwise)
     for n in range(len(points)):
         if sampled[n, 0] >= 0:
-            low, _ = cell(sampled[n, 0], BINS)
-            gain = 0.0
-            for c in range(fractions.shape[1]):
-                gain += fractions[n, c] * (pointwise[low + 1, c] - pointwise[low, c]) / inside
-            for axis in range(3):
-                pull = gain * sampled[n, axis + 1]
-                for column in range(3):
-                    gradient[axis, column] += pull * points[n, column]
-                gradient[axis, 3] += pull
+            low = min(int(sampled[n, 0]), BINS - 2)
+            upper, own = sampled[n, 0] - np.float32(low), load_like(fractions, n * _CLASSES, repeat_eight(0))
+            store(counts, low * _CLASSES, load_like(counts, low * _CLASSES, own) + own - own * upper)
+            store(counts, (low + 1) * _CLASSES, load_like(counts, (low + 1) * _CLASSES, own) + own * upper)
+    joint = counts[:, :classes] + 0.05
+    pointwise = np.empty_like(joint)
+    information = _information(joint, pointwise)
+    rises = np.zeros_like(counts)
+    for b in range(BINS - 1):
+        for c in range(classes):
+            rises[b, c] = (pointwise[b + 1, c] - pointwise[b, c]) / max(inside, 1)
+    x = y = z = repeat(0)
+    for n in range(len(points)):
+        if sampled[n, 0] >= 0:
+            own = load_like(fractions, n * _CLASSES, repeat_eight(0))
+            gain = sum_lanes(own * load_like(rises, min(int(sampled[n, 0]), BINS - 2) * _CLASSES, own))
+            pull = lanes_of(points[n, 0], points[n, 1], points[n, 2], 1) * gain
+            x, y, z = x + pull * sampled[n, 1], y + pull * sampled[n, 2], z + pull * sampled[n, 3]
+    gradient = np.empty((3, LANES), np.float32)
+    store(gradient, 0, x)
+    store(gradient, LANES, y)
+    store(gradient, 2 * LANES, z)
     return information, inside / len(points), gradient

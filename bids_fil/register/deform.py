@@ -10,12 +10,25 @@ from typing import Any
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
-from bids_fil.compiled.vector import LANES, load, repeat, store, sum_lanes
+from bids_fil.compiled.vector import (
+    LANES,
+    lane,
+    lanes_of,
+    load,
+    load_like,
+    nonzero_lanes,
+    repeat,
+    repeat_eight,
+    store,
+    sum_lanes,
+)
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.resample import apply_matrix, full_scale, interpolate, matrix32, within
+from bids_fil.image.resample import full_scale
+from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, within
 from bids_fil.image.smooth import blur
-from bids_fil.register.warp import Warp
+from bids_fil.register.warp import Warp, displacement_at
 
+_CHANNELS = 2 * LANES
 _LONGEST_STEP = 0.7  # voxels
 _CAUTION = 0.75  # times the curvature; at a half, steps across a flat edge would swing for ever
 _FLAT = 1e-4  # 1/mm2; less curvature than this gives no force worth computing
@@ -34,7 +47,7 @@ class Schedule:
 def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) -> Warp:
     """Improve a warp from the template's world to the subject's; its field ends on the template's grid.
 
-    Both volumes hold the same fractions, in a multiple of four channels. The last channel is a weight:
+    Both volumes hold the same fractions, in eight channels. The last channel is a weight:
     constant in the template; 1 where the subject has data and 0 elsewhere, as are its fractions.
     The subject's may be uint8, in 255ths.
 
@@ -42,6 +55,8 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
     force follows the template's gradient alone. Following the subject's would squeeze out whatever
     a blurred template does not show.
     """
+    if {template.data.shape[-1], subject.data.shape[-1]} != {_CHANNELS}:
+        raise ValueError(f"expected {_CHANNELS} channels")
     displacement = warp.on_grid(template.grid).displacement.data.copy()
     spacing = template.grid.spacing.astype(np.float32)
     to_world = matrix32(template.grid.affine)
@@ -62,32 +77,28 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
 
 
 @inline
-def _differences(template: Floats, at: int) -> tuple[Any, Any, Any]:
-    """Return the central differences of four channels along the three axes."""
-    z = template.shape[3]
-    y = z * template.shape[2]
+def _differences(template: Floats, voxel: int) -> tuple[Any, Any, Any]:
+    """Return the central differences of all channels along the three axes."""
+    at, y, like = voxel * _CHANNELS, _CHANNELS * template.shape[2], repeat_eight(0)
     x = y * template.shape[1]
     return (
-        load(template, at + x) - load(template, at - x),
-        load(template, at + y) - load(template, at - y),
-        load(template, at + z) - load(template, at - z),
+        load_like(template, at + x, like) - load_like(template, at - x, like),
+        load_like(template, at + y, like) - load_like(template, at - y, like),
+        load_like(template, at + _CHANNELS, like) - load_like(template, at - _CHANNELS, like),
     )
 
 
 @kernel
 def _curvature(part: Part, template: Floats, spacing: Floats, out: Floats) -> None:
     """Write the squared gradient over all channels: the trace of the Gauss-Newton Hessian."""
-    nx, ny, nz, channels = template.shape
+    nx, ny, nz, _ = template.shape
+    sx, sy, sz = 0.5 / spacing[0], 0.5 / spacing[1], 0.5 / spacing[2]
     for before in share_of(part, nx - 2):
         i = before + 1
         for j in range(1, ny - 1):
             for k in range(1, nz - 1):
-                x = y = z = repeat(0)
-                for c in range(0, channels, LANES):
-                    dx, dy, dz = _differences(template, ((i * ny + j) * nz + k) * channels + c)
-                    x, y, z = x + dx * dx, y + dy * dy, z + dz * dz
-                total = sum_lanes(x) / spacing[0] ** 2 + sum_lanes(y) / spacing[1] ** 2
-                out[i, j, k] = (total + sum_lanes(z) / spacing[2] ** 2) / 4
+                dx, dy, dz = _differences(template, (i * ny + j) * nz + k)
+                out[i, j, k] = sum_lanes(dx * dx * sx**2 + dy * dy * sy**2 + dz * dz * sz**2)
 
 
 @kernel
@@ -104,39 +115,28 @@ def _force(
     out: Floats,
 ) -> None:
     """Write the descent direction, and in the fourth channel the curvature where the subject has data."""
-    nx, ny, nz, channels = template.shape
-    half = np.float32(0.5) * unit
-    sx, sy, sz = half / spacing[0], half / spacing[1], half / spacing[2]
-    displacements, flat, result = (
-        displacement.reshape(-1, LANES),
-        curvature.reshape(-1),
-        out.reshape(-1, LANES),
-    )
+    nx, ny, nz, _ = template.shape
+    scales = lanes_of(-0.5 / spacing[0], -0.5 / spacing[1], -0.5 / spacing[2], 1) * unit
+    flat = curvature.reshape(-1)
     for i in share_of(part, nx):
-        fractions = np.empty(channels, np.float32)
         for j in range(ny):
+            row, start, step = (
+                (i * ny + j) * nz,
+                apply_matrix(to_world, lanes_of(i, j, 0, 0)),
+                load(to_world, 2 * LANES),
+            )
             for k in range(nz):
-                voxel = (i * ny + j) * nz + k
-                n = np.uint64(voxel)
-                store(result, voxel * LANES, repeat(0))
-                if flat[n] < _FLAT:
-                    continue
-                x, y, z = apply_matrix(to_world, i, j, k)
-                x, y, z = apply_matrix(
-                    to_subject, x + displacements[n, 0], y + displacements[n, 1], z + displacements[n, 2]
-                )
-                if not within(subject.shape, x, y, z):
-                    continue
-                interpolate(subject, x, y, z, fractions, 0)
-                weight = fractions[np.uint64(channels - 1)]
-                fx = fy = fz = repeat(0)
-                for c in range(0, channels, LANES):
-                    at = voxel * channels + c
-                    excess = load(fractions, c) - load(template, at) * weight
-                    dx, dy, dz = _differences(template, at)
-                    fx, fy, fz = fx + excess * dx, fy + excess * dy, fz + excess * dz
-                result[n, 0], result[n, 1] = -sx * sum_lanes(fx), -sy * sum_lanes(fy)
-                result[n, 2], result[n, 3] = -sz * sum_lanes(fz), unit * weight * flat[n]
+                voxel, force = row + k, repeat(0)
+                if flat[np.uint64(voxel)] >= _FLAT:
+                    at = apply_matrix(to_subject, start + step * k + load(displacement, voxel * LANES))
+                    if within(subject.shape, at):
+                        fractions = interpolate(subject, cell_at(subject.shape, at), 0, repeat_eight(0))
+                        weight = lane(fractions, _CHANNELS - 1)
+                        excess = fractions - load_like(template, voxel * _CHANNELS, fractions) * weight
+                        dx, dy, dz = _differences(template, voxel)
+                        x, y, z = sum_lanes(excess * dx), sum_lanes(excess * dy), sum_lanes(excess * dz)
+                        force = lanes_of(x, y, z, weight * flat[np.uint64(voxel)]) * scales
+                store(out, voxel * LANES, force)
 
 
 @kernel
@@ -144,22 +144,20 @@ def _compose(part: Part, displacement: Floats, force: Floats, spacing: Floats, d
     """Replace the force by the field that takes its step first, and then follows ``displacement``."""
     nx, ny, nz, _ = displacement.shape
     longest = np.float32(_LONGEST_STEP) * spacing.min()
-    sx, sy, sz = np.float32(1) / spacing[0], np.float32(1) / spacing[1], np.float32(1) / spacing[2]
-    rows = force.reshape(-1, LANES)
+    to_voxels, spatial = 1 / lanes_of(spacing[0], spacing[1], spacing[2], 1), lanes_of(1, 1, 1, 0)
     for i in share_of(part, nx):
         for j in range(ny):
+            row = (i * ny + j) * nz * LANES
+            # In two passes, since the processor overlaps short chains of steps better than long ones.
             for k in range(nz):
-                voxel = (i * ny + j) * nz + k
-                n = np.uint64(voxel)
-                if rows[n, 3] == 0:
-                    store(rows, voxel * LANES, load(displacement, voxel * LANES))
-                    continue
-                x, y, z = rows[n, 0], rows[n, 1], rows[n, 2]
-                length = np.sqrt(x * x + y * y + z * z)
-                rate = np.float32(1) / max((rows[n, 3] + damping) * np.float32(_CAUTION), length / longest)
-                x, y, z = x * rate, y * rate, z * rate
-                at = np.float32(i) + x * sx, np.float32(j) + y * sy, np.float32(k) + z * sz
-                interpolate(displacement, at[0], at[1], at[2], rows, voxel * LANES)
-                rows[n, 0] += x
-                rows[n, 1] += y
-                rows[n, 2] += z
+                pull = load(force, row + k * LANES)
+                length = np.sqrt(sum_lanes(pull * pull * spatial))
+                rate = np.float32(1) / max((lane(pull, 3) + damping) * np.float32(_CAUTION), length / longest)
+                store(force, row + k * LANES, pull * spatial * rate)
+            for k in range(nz):
+                step = load(force, row + k * LANES)
+                if nonzero_lanes(step):
+                    step += displacement_at(displacement, lanes_of(i, j, k, 0) + step * to_voxels)
+                else:
+                    step = load(displacement, row + k * LANES)
+                store(force, row + k * LANES, step)

@@ -8,9 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, Part, inline, kernel, serial, share_of
-from bids_fil.compiled.vector import LANES
+from bids_fil.compiled.vector import LANES, lanes_of, load, repeat, store, sum_lanes
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
-from bids_fil.image.resample import apply_matrix, grid_points, interpolate, matrix32, pad_channels, sample
+from bids_fil.image.resample import grid_points, pad_channels, sample, sample_grid
+from bids_fil.image.trilinear import (
+    Point,
+    apply_matrix,
+    cell_at,
+    interpolate,
+    matrix32,
+    read_point,
+    write_point,
+)
 
 _SMALLEST_JACOBIAN = 0.05
 _INVERSE_TOLERANCE = 0.02  # mm
@@ -48,8 +57,7 @@ class Warp:
             grid.affine, self.displacement.grid.affine
         ):
             return self
-        data = sample(self.displacement, grid_points(grid)).reshape(*grid.shape, LANES)
-        return replace(self, displacement=Volume(data, grid))
+        return replace(self, displacement=sample_grid(self.displacement, grid))
 
     def followed_by(self, other: Warp) -> Warp:
         """Return the map that applies this and then ``other``, with its field on this one's grid."""
@@ -101,6 +109,11 @@ class Warp:
         return Warp(Volume(out, self.displacement.grid), before, after)
 
 
+@inline
+def displacement_at(displacement: Floats, position: Point) -> Point:
+    return interpolate(displacement, cell_at(displacement.shape, position), 0, repeat(0))
+
+
 @kernel
 def _apply(
     part: Part,
@@ -111,12 +124,11 @@ def _apply(
     points: Floats,
     out: Floats,
 ) -> None:
-    shift = np.empty(LANES, np.float32)
     for n in share_of(part, len(points)):
-        x, y, z = apply_matrix(before, points[n, 0], points[n, 1], points[n, 2])
-        i, j, k = apply_matrix(to_voxel, x, y, z)
-        interpolate(displacement, i, j, k, shift, 0)
-        out[n, 0], out[n, 1], out[n, 2] = apply_matrix(after, x + shift[0], y + shift[1], z + shift[2])
+        point = apply_matrix(before, read_point(points, n))
+        write_point(
+            out, n, apply_matrix(after, point + displacement_at(displacement, apply_matrix(to_voxel, point)))
+        )
 
 
 @inline
@@ -205,23 +217,36 @@ def _relax(displacement: Floats, spacing: Floats, tight: Array) -> None:
 
 @kernel
 def _invert(part: Part, displacement: Floats, spacing: Floats, out: Floats) -> None:
-    """Solve v + displacement(x + v) = 0 at each voxel, from the solution of the voxel before."""
+    """Solve v + displacement(x + v) = 0 at each voxel, from the solution in the row before.
+
+    A row's voxels take each step together, so that none waits for the result of its last step.
+    """
     nx, ny, nz, _ = displacement.shape
+    to_voxels, spatial = 1 / lanes_of(spacing[0], spacing[1], spacing[2], 1), lanes_of(1, 1, 1, 0)
+    unsolved, rates, errors = np.empty(nz, np.uint64), np.empty(nz, np.float32), np.empty(nz, np.float32)
     for i in share_of(part, nx):
-        shift = np.empty(LANES, np.float32)
         for j in range(ny):
-            x, y, z = -displacement[i, j, 0, 0], -displacement[i, j, 0, 1], -displacement[i, j, 0, 2]
+            row, count = (i * ny + j) * nz, nz
             for k in range(nz):
-                rate, last = np.float32(1), np.float32(np.inf)
-                for _ in range(100):
-                    at = np.float32(i) + x / spacing[0], np.float32(j) + y / spacing[1]
-                    interpolate(displacement, at[0], at[1], np.float32(k) + z / spacing[2], shift, 0)
-                    ex, ey, ez = x + shift[0], y + shift[1], z + shift[2]
-                    error = ex * ex + ey * ey + ez * ez
-                    if error < _INVERSE_TOLERANCE**2:
-                        break
+                at = (row + k) * LANES
+                store(out, at, load(out, at - nz * LANES) if j else load(displacement, at) * (0 - spatial))
+                unsolved[k], rates[k], errors[k] = k, 1, np.inf
+            for _ in range(100):
+                left = 0
+                for n in range(count):
+                    own = unsolved[n]
+                    at = (row + np.int64(own)) * LANES
+                    v = load(out, at)
+                    miss = (
+                        v + displacement_at(displacement, lanes_of(i, j, own, 0) + v * to_voxels)
+                    ) * spatial
+                    error = sum_lanes(miss * miss)
                     # A full step overshoots where the field expands more than twofold.
-                    if error > np.float32(0.9) * last:
-                        rate = max(rate * np.float32(0.6), np.float32(0.15))
-                    x, y, z, last = x - rate * ex, y - rate * ey, z - rate * ez, error
-                out[i, j, k, 0], out[i, j, k, 1], out[i, j, k, 2], out[i, j, k, 3] = x, y, z, 0
+                    slower = np.float32(0.6) if error > np.float32(0.9) * errors[own] else np.float32(1)
+                    rates[own], errors[own] = max(rates[own] * slower, np.float32(0.15)), error
+                    store(out, at, v - miss * rates[own])
+                    unsolved[np.uint64(left)] = own
+                    left += error >= _INVERSE_TOLERANCE**2
+                count = left
+                if not count:
+                    break

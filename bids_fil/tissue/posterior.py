@@ -6,7 +6,7 @@ the prior that each component multiplies. terms: as `Mixture` makes them. Each l
 
 import numpy as np
 
-from bids_fil.compiled.decorators import Part, inline, kernel, share_of
+from bids_fil.compiled.decorators import Part, inline, kernel, serial, share_of
 from bids_fil.compiled.vector import WIDE, fast_exp, load_wide, repeat_wide, store, sum_lanes
 from bids_fil.image.grid import Array, Floats
 from bids_fil.tissue.classes import Tissue
@@ -32,7 +32,7 @@ def moments(values: Floats, prior: Floats, classes: Array, terms: Floats) -> Arr
     return np.moveaxis(sums.sum(axis=0, dtype=np.float64), -1, 0)
 
 
-@inline
+@serial
 def _scratch(channels: int, components: int) -> tuple[Floats, Floats, Floats, Floats]:
     """Room for the values, where they are present, the priors, and the joint probabilities."""
     return (

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from bids_fil.compiled.decorators import Part, kernel, share_of
+from bids_fil.compiled.vector import load, load_like, repeat, repeat_eight, store, sum_lanes
 from bids_fil.image.grid import Array, Floats
-from bids_fil.image.resample import apply_matrix, interpolate, matrix32
+from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, read_point
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import T, Tissue
 from bids_fil.tissue.observation import Observation
@@ -56,15 +57,16 @@ def _blend(
     """Mix both templates, weigh each class by its chance of being kept or removed, and normalise."""
     classes = out.shape[1]
     own, other = np.float32((1 - prior_blur) / SCALE), np.float32(prior_blur)
-    blurred = np.empty(classes, np.float32)
+    eight, four = repeat_eight(0), repeat(0)  # the twelve classes
     for n in share_of(part, len(points)):
-        x, y, z = apply_matrix(to_sharp, points[n, 0], points[n, 1], points[n, 2])
-        interpolate(sharp, x, y, z, out, n * classes)
-        x, y, z = apply_matrix(to_wide, points[n, 0], points[n, 1], points[n, 2])
-        interpolate(wide, x, y, z, blurred, 0)
-        total = np.float32(1e-12)
-        for k in range(classes):
-            out[n, k] = (own * out[n, k] + other * blurred[k]) * chances[np.int64(removed[n]), k]
-            total += out[n, k]
-        for k in range(classes):
-            out[n, k] /= total
+        point, chance = read_point(points, n), classes * removed[np.uint64(n)]
+        fine, coarse = (
+            cell_at(sharp.shape, apply_matrix(to_sharp, point)),
+            cell_at(wide.shape, apply_matrix(to_wide, point)),
+        )
+        first = own * interpolate(sharp, fine, 0, eight) + other * interpolate(wide, coarse, 0, eight)
+        last = own * interpolate(sharp, fine, 8, four) + other * interpolate(wide, coarse, 8, four)
+        first, last = first * load_like(chances, chance, eight), last * load(chances, chance + 8)
+        scale = np.float32(1) / (sum_lanes(first) + sum_lanes(last) + np.float32(1e-12))
+        store(out, n * classes, first * scale)
+        store(out, n * classes + 8, last * scale)

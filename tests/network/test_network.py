@@ -47,16 +47,15 @@ def dense_outputs(weights, dilations, present, features):
 @given(
     shape=st.tuples(st.integers(1, 12), st.integers(1, 4), st.integers(1, 4)),
     dilations=st.lists(st.integers(1, 3), min_size=1, max_size=3),
-    slab=st.integers(5, 300),
+    step=st.integers(1, 5),
 )
-def test_outputs_are_those_of_dense_convolutions_however_the_nodes_are_cut_up(shape, dilations, slab):
+def test_outputs_are_those_of_dense_convolutions_however_the_nodes_are_cut_up(shape, dilations, step):
     rng = np.random.default_rng(0)
     (nodes, present), network = random_nodes(shape, rng), random_network(dilations, rng)
     features = rng.standard_normal((len(nodes), INPUTS), np.float32)
     features[rng.random(features.shape) < 0.5] = 0
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(module, "_SLAB", slab)
-        patch.setattr(module, "_CHUNK", 7)
+        patch.setattr(module, "_planes_at_a_time", lambda: step)
         found = network(nodes, features.__getitem__)
     assert_allclose(found, dense_outputs(network.weights, dilations, present, features), atol=1e-4)
 

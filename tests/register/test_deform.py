@@ -76,7 +76,7 @@ def test_a_known_warp_is_recovered(subject):
 def test_a_cavity_can_grow_to_several_times_its_volume():
     def cavity(radius):
         fluid = 1 / (1 + np.exp(np.linalg.norm(positions(GRID), axis=-1) - radius))
-        return weighted(np.stack([fluid, 1 - fluid, 0 * fluid], axis=-1))
+        return weighted(np.stack([fluid, 1 - fluid, *[0 * fluid] * 5], axis=-1))
 
     found = deform(cavity(7), cavity(13), Warp.from_affine(np.eye(4), GRID), SCHEDULE)
     wall = found(7 * np.vstack([np.eye(3), -np.eye(3)]))
