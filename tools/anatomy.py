@@ -80,10 +80,7 @@ class Anatomy:
             class_of[list(numbers)] = kind
         tissue = class_of[labels]
         fluid, grey, white = fit.mixture.means[[T.VENTRICLE, T.CORTEX, T.WHITE], 0]
-        above = (
-            observation.to_volume(fit.corrected(observation.values, observation.points)[:, 0], np.nan).data
-            - grey
-        )
+        above = observation.to_volume(fit.without_bias(observation)[:, 0], np.nan).data - grey
         level = np.nan_to_num(above / np.where(above > 0, white - grey, grey - fluid), nan=-1)
         in_template = fit.warp.inverse()(points)
         prior = np.rint(sample(fitted.template.volume, in_template)).reshape(*shape, -1)

@@ -15,7 +15,7 @@ from typing import TypeVar
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.options import Options
 from bids_fil.app.runtime.interrupt import Interrupted, raise_if_interrupted, stop_on_signals
-from bids_fil.app.runtime.resources import limit_threads, return_freed_memory, usable_cores
+from bids_fil.app.runtime.resources import limit_threads, reuse_freed_memory, usable_cores
 from bids_fil.cli.arguments import parse_options
 from bids_fil.cli.display import display
 from bids_fil.errors import InputError
@@ -76,7 +76,7 @@ def _explain(error: Exception) -> tuple[ExitCode, str]:
 
 def _run(options: Options, progress: Progress) -> int:
     limit_threads(usable_cores(options.nprocs))
-    return_freed_memory()
+    reuse_freed_memory()
 
     from bids_fil.app.outputs.folder import check_output
     from bids_fil.app.runtime.kernels import announce_compiling, kernel_cache

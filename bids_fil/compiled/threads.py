@@ -1,17 +1,20 @@
 """Share work among as many threads as numba is set to. Kernels and NumPy release the interpreter's lock."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Rows = TypeVar("Rows", bound=np.ndarray)
 
 _HELPERS = ThreadPoolExecutor(1024)  # each starts when it is first needed
-_CHUNK = 1 << 15  # rows, whose temporary arrays stay in the cache
+_CHUNK = 1 << 16  # rows, whose temporary arrays stay in the cache
 
 
 def parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -50,3 +53,14 @@ def together(*jobs: Callable[[], Any]) -> list[Any]:
 def in_chunks(work: Callable[[slice], Result], length: int, size: int = _CHUNK) -> list[Result]:
     """Call ``work`` with each run of rows. The runs do not depend on the number of threads."""
     return parallel_map(work, [slice(start, min(start + size, length)) for start in range(0, length, size)])
+
+
+def fill_rows(out: Rows, work: Callable[[slice], Any], size: int = _CHUNK) -> Rows:
+    """Set each run of an array's rows to what ``work`` gives for it, and return the array."""
+    in_chunks(lambda rows: out.__setitem__(rows, work(rows)), len(out), size)
+    return out
+
+
+def fill_planes(out: Rows, work: Callable[[slice], Any]) -> Rows:
+    """The same for a volume, a few planes at a time."""
+    return fill_rows(out, work, max(4 * _CHUNK // math.prod(out.shape[1:3]), 1))

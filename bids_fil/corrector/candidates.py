@@ -61,10 +61,10 @@ class Candidates:
         _describe(places, given.labels.reshape(-1), self._probability, tissue, profiles, out)
         return out
 
-    def weigh(self, scores: Floats) -> Floats:
+    def weigh(self, scores: Floats, rows: slice = slice(None)) -> Floats:
         """Return each node's probability, after adding the network's score to its logarithm."""
-        weighed = self._probability[self.places] * np.exp(scores[:, 0].clip(-30, 30))
-        _sum_to_one(self.places, weighed)
+        weighed = self._probability[self.places[rows]] * np.exp(scores[:, 0].clip(-30, 30))
+        _sum_to_one(self.places[rows], weighed)
         return weighed
 
 

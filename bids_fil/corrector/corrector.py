@@ -42,11 +42,15 @@ class Corrector:
         candidates = Candidates(
             CorrectorInput(fractions.data, probabilities.labels, probabilities.probability)
         )
-        scores = self.network(candidates.nodes, partial(candidates.describe, self.profiles))
         labels, probability = (
             part.reshape(-1, CANDIDATES) for part in (probabilities.labels, probabilities.probability)
         )
-        _reorder(candidates.places, candidates.weigh(scores), labels, probability)
+
+        def keep(rows: slice, scores: Floats) -> None:
+            """A node's features come from its own voxel, so no later node sees this."""
+            _reorder(candidates.places[rows], candidates.weigh(scores, rows), labels, probability)
+
+        self.network.apply(candidates.nodes, partial(candidates.describe, self.profiles), keep)
 
 
 @serial

@@ -3,6 +3,8 @@
 Both are means over the shifts that the latents were encoded with.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
@@ -15,14 +17,29 @@ from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
 _FAINT = 0.001  # a label that one shift finds less likely than this is not worth a place
 
 
-def reconstruct(encoder: Encoder, latents: Floats, tissue: Floats, shifts: Array = NO_SHIFT) -> None:
+class _Placing(NamedTuple):
+    """How the patches' voxels map to those of an output."""
+
+    shape: tuple[int, ...]  # of the layout
+    size: int
+    shift: Array
+    halvings: int = 0  # of the output's resolution
+
+
+def reconstruct(
+    encoder: Encoder, latents: Floats, tissue: Floats, shifts: Array = NO_SHIFT, step: int = 1
+) -> None:
     """Write the subject's own template, softmax(W1 z + mu1), wherever there is a patch (Eq. 54).
 
-    latents: from `encode`. tissue: (*layout.shape, classes + 1), whose last channel is left as it is.
+    latents: from `encode`. tissue: (*layout.shape, classes + 1), or its voxels at every ``step``, a power
+    of two. Its last channel is left as it is.
     """
     layout, counts = encoder.layout, np.zeros(tissue.shape[:3], np.uint8)
+    if counts.shape != tuple(-(-n // step) for n in layout.shape):
+        raise ValueError(f"expected a shape of {layout.shape} over {step}, got {counts.shape}")
     for shift, own in zip(shifts, np.split(latents, len(shifts), axis=1), strict=True):
-        _reconstruct(encoder.tissue_bases, layout.corners, layout.size, np.array(own), shift, counts, tissue)
+        placing = _Placing(layout.shape, layout.size, shift, step.bit_length() - 1)
+        _reconstruct(encoder.tissue_bases, layout.corners, placing, np.array(own), counts, tissue)
 
 
 def decode(
@@ -39,24 +56,26 @@ def decode(
     label_ids = np.stack([np.arange(len(mirror)), mirror]).astype(np.uint16)
     portions = np.diff(np.linspace(0, CERTAIN, len(shifts) + 1).astype(int))
     for shift, portion, own in zip(shifts, portions, np.split(latents, len(shifts), axis=1), strict=True):
-        _decode(
-            model.label_bases, layout.corners, layout.size, np.array(own), shift, portion, label_ids, *sums
-        )
+        placing = _Placing(grid.shape, layout.size, shift)
+        _decode(model.label_bases, layout.corners, placing, np.array(own), portion, label_ids, *sums)
     _rank(*sums)
     return LabelProbabilities(labels, probability, grid)
 
 
 @inline
-def _place(corner: Array, size: int, side: int, shift: Array, shape: tuple, out: Array) -> None:
-    """Write the flat index of each of a patch's voxels; -1 if it is shifted off the grid."""
-    nx, ny, nz = shape
+def _place(corner: Array, side: int, placing: _Placing, out: Array) -> None:
+    """Write the flat index of each of a patch's voxels; -1 if the output lacks it."""
+    (nx, ny, nz), size, shift, halvings = placing
+    between = (1 << halvings) - 1
+    rows, columns = (ny + between) >> halvings, (nz + between) >> halvings
     for i in range(size):
         x = (nx - 1 - corner[0] - i if side else corner[0] + i) + shift[0]
         for j in range(size):
             for k in range(size):
                 y, z = corner[1] + j + shift[1], corner[2] + k + shift[2]
-                inside = 0 <= x < nx and 0 <= y < ny and 0 <= z < nz
-                out[(i * size + j) * size + k] = (x * ny + y) * nz + z if inside else -1
+                inside = 0 <= x < nx and 0 <= y < ny and 0 <= z < nz and not (x | y | z) & between
+                at = ((x >> halvings) * rows + (y >> halvings)) * columns + (z >> halvings)
+                out[(i * size + j) * size + k] = at if inside else -1
 
 
 @kernel
@@ -64,13 +83,12 @@ def _reconstruct(
     part: Part,
     bases: PackedBases,
     corners: Array,
-    size: int,
+    placing: _Placing,
     latents: Floats,
-    shift: Array,
     counts: Array,
     tissue: Floats,
 ) -> None:
-    voxels, shape = size**3, counts.shape
+    voxels = placing.size**3
     patch_counts, out = counts.reshape(-1), tissue.reshape(counts.size, -1)
     for patch in share_of(part, len(corners)):
         classes, basis = read_basis(bases, patch, voxels)
@@ -79,7 +97,7 @@ def _reconstruct(
         for side in range(latents.shape[1]):
             write_logits(basis, latents[patch, side], probabilities)
             softmax(probabilities, voxels)
-            _place(corners[patch], size, side, shift, shape, places)
+            _place(corners[patch], side, placing, places)
             for voxel, at in enumerate(places):
                 if at >= 0:
                     patch_counts[at] += 1
@@ -95,9 +113,8 @@ def _decode(
     part: Part,
     bases: PackedBases,
     corners: Array,
-    size: int,
+    placing: _Placing,
     latents: Floats,
-    shift: Array,
     portion: int,
     label_ids: Array,
     labels: Array,
@@ -105,7 +122,7 @@ def _decode(
     background: Array,
 ) -> None:
     """Share out ``portion`` of the background's probability among the labels."""
-    voxels, shape, left = size**3, background.shape, background.reshape(-1)
+    voxels, left = placing.size**3, background.reshape(-1)
     for patch in share_of(part, len(corners)):
         classes, basis = read_basis(bases, patch, voxels)
         if classes[-1] == 0:  # the background alone, as in most patches of a shared encoder
@@ -115,7 +132,7 @@ def _decode(
         for side in range(latents.shape[1]):
             write_logits(basis, latents[patch, side], probabilities)
             softmax(probabilities, voxels)
-            _place(corners[patch], size, side, shift, shape, places)
+            _place(corners[patch], side, placing, places)
             for m in range(len(classes)):
                 label = label_ids[side, classes[m]]
                 for voxel in range(voxels if label else 0):

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, Part, inline, kernel, share_of
+from bids_fil.compiled.threads import fill_planes
 from bids_fil.image.grid import Array, Floats, Grid
-from bids_fil.image.resample import check_shape
+from bids_fil.image.resample import check_shape, scatter_rows
 from bids_fil.image.trilinear import apply_matrix, cell_at, corner_weight, matrix32, read_point, within
 
 CANDIDATES = 4
 CERTAIN = 65535  # a probability of one
 _WEIGHTLESS = np.float32(1e-5 / CERTAIN)  # as all corners but one are, where two grids coincide
+_KEY_UNIT = np.float32(2**40)
+_LABELS = 1 << 16
 _CENTRE = np.zeros((1, 3), np.float32)
 
 
@@ -28,7 +31,7 @@ class LabelProbabilities:
     @classmethod
     def background(cls, grid: Grid) -> LabelProbabilities:
         labels, probability = np.zeros((2, *grid.shape, CANDIDATES), np.uint16)
-        probability[..., 0] = CERTAIN
+        fill_planes(probability[..., 0], lambda _: CERTAIN)
         return cls(labels, probability, grid)
 
     @classmethod
@@ -45,8 +48,7 @@ class LabelProbabilities:
 
     def put(self, voxels: Array, labels: Array, probability: Array) -> None:
         for target, values in (self.labels, labels), (self.probability, probability):
-            # One 64-bit word a voxel is much faster to scatter than a row of four.
-            target.reshape(-1).view(np.uint64)[voxels] = np.ascontiguousarray(values).view(np.uint64)[:, 0]
+            scatter_rows(target.reshape(-1, CANDIDATES), voxels, values)
 
     def sample(self, points: Floats, offsets: Floats = _CENTRE) -> tuple[Array, Array]:
         """Interpolate each label's probability, and average it over ``offsets`` (mm) from each point.
@@ -86,14 +88,21 @@ def _collect(label_ids: Array, by_label: Floats, count: int, totals: Floats) -> 
 def keep_likeliest(
     label_ids: Array, totals: Floats, count: int, labels: Array, probability: Array, n: int
 ) -> None:
-    """Move the largest of ``totals[:count]``, which are probabilities, to row ``n`` of the results."""
-    for rank in range(min(count, CANDIDATES)):
-        best = 0
-        for slot in range(1, count):
-            if totals[slot] > totals[best]:
-                best = slot
-        labels[n, rank], probability[n, rank] = label_ids[best], min(totals[best] * CERTAIN + 0.5, CERTAIN)
-        totals[best] = -1
+    """Write the largest of ``totals[:count]``, which are probabilities, to row ``n`` of the results."""
+    # A key holds the total above the slot, so an insertion sort needs no branch. Of equals, the first wins.
+    first = second = third = fourth = 0
+    for slot in range(count):
+        key = np.int64(totals[slot] * _KEY_UNIT) << 16 | (0xFFFF - slot)
+        first, key = max(first, key), min(first, key)
+        second, key = max(second, key), min(second, key)
+        third, key = max(third, key), min(third, key)
+        fourth = max(fourth, key)
+    for rank, key in enumerate((first, second, third, fourth)):
+        slot, row = np.uint64(0xFFFF - (key & 0xFFFF) if key else 0), np.uint64(n)
+        labels[row, rank] = label_ids[slot] * (key > 0)
+        probability[row, rank] = min(totals[slot] * np.float32(CERTAIN) + np.float32(0.5), CERTAIN) * (
+            key > 0
+        )
 
 
 @kernel
@@ -110,8 +119,8 @@ def _vote(
     _, ny, nz, depth = labels.shape
     flat_labels, flat_probability = labels.reshape(-1), probability.reshape(-1)
     fraction, unit = np.float32(1 / len(steps)), np.float32(1 / len(steps) / CERTAIN)
-    label_ids = np.empty(8 * depth * len(steps), np.uint16)
-    totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(1 << 16, np.float32)
+    label_ids = np.empty(8 * depth * len(steps) + 1, np.uint16)
+    totals, by_label = np.empty(len(label_ids), np.float32), np.zeros(_LABELS + 8 * CANDIDATES, np.float32)
     for n in share_of(part, len(points)):
         centre, count = apply_matrix(to_voxel, read_point(points, n)), 0
         for s in range(len(steps)):
@@ -135,16 +144,10 @@ def _vote(
                     continue
                 at = first + ((a * ny + b) * nz + c) * depth
                 for rank in range(depth):
-                    mass = flat_probability[np.uint64(at + rank)]
-                    if mass == 0:
-                        break
-                    count = _tally(
-                        label_ids,
-                        by_label,
-                        count,
-                        flat_labels[np.uint64(at + rank)],
-                        weight * np.float32(mass),
-                    )
+                    label, mass = flat_labels[np.uint64(at + rank)], flat_probability[np.uint64(at + rank)]
+                    # Empty ranks go to places of their own: skipping them would mispredict.
+                    label = np.int64(label) if mass else _LABELS + corner * CANDIDATES + rank
+                    count = _tally(label_ids, by_label, count, label, weight * np.float32(mass))
         _collect(label_ids, by_label, count, totals)
         keep_likeliest(label_ids, totals, count, out_labels, out_probability, n)
 
@@ -155,7 +158,7 @@ def _blend(
 ) -> None:
     old, new = np.float32((1 - fraction) / CERTAIN), np.float32(fraction / CERTAIN)
     label_ids, totals = np.empty(2 * CANDIDATES, np.uint16), np.empty(2 * CANDIDATES, np.float32)
-    by_label = np.zeros(1 << 16, np.float32)
+    by_label = np.zeros(_LABELS, np.float32)
     for n in share_of(part, len(labels)):
         count = 0
         for rank in range(CANDIDATES):

@@ -18,8 +18,6 @@ from bids_fil.image.trilinear import (
     write_point,
 )
 
-_CHUNK = 1 << 16
-
 
 def pad_channels(data: Array) -> Array:
     """Append channels of zeros up to a multiple of ``LANES``."""
@@ -92,7 +90,7 @@ def sample(volume: Volume, points: Floats) -> Floats:
 def sample_grid(volume: Volume, grid: Grid) -> Volume:
     """The same at each voxel of a grid, without holding all their positions."""
     sampler = _Sampler(volume, grid.size)
-    in_chunks(lambda rows: sampler.fill(rows, grid_points(grid, rows)), grid.size, _CHUNK)
+    in_chunks(lambda rows: sampler.fill(rows, grid_points(grid, rows)), grid.size)
     return Volume(sampler.result.reshape(*grid.shape, *volume.data.shape[3:]), grid)
 
 
@@ -179,9 +177,13 @@ def full_scale(data: Array) -> Number:
 
 def bright_centre(scan: Volume) -> Array:
     """Return the centroid of the squared intensities: a point in the anatomy, whatever air is around."""
-    weights = np.square(np.fmax(scan.data, 0))
-    planes = weights.sum(axis=2, dtype=np.float64)
-    profiles = planes.sum(axis=1), planes.sum(axis=0), weights.sum(axis=0).sum(axis=0, dtype=np.float64)
+
+    def sums(planes: slice) -> tuple[Array, Array]:
+        weights = np.square(np.fmax(scan.data[planes], 0))
+        return weights.sum(axis=2, dtype=np.float64), weights.sum(axis=1).astype(np.float64)
+
+    by_row, by_column = map(np.vstack, zip(*in_chunks(sums, len(scan.data), 4), strict=True))
+    profiles = by_row.sum(axis=1), by_row.sum(axis=0), by_column.sum(axis=0)
     voxel = [np.average(np.arange(len(profile)), weights=profile + 1e-9) for profile in profiles]
     return transform_points(scan.grid.affine, np.array(voxel))
 
@@ -198,3 +200,13 @@ def bounding_box(mask: Array, margin: int | Array = 0) -> tuple[slice, ...]:
         used = np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis})))
         box.append(slice(max(used[0] - int(extra), 0), min(used[-1] + 1 + int(extra), mask.shape[axis])))
     return tuple(box)
+
+
+def scatter_rows(dense: Array, indices: Array, rows: Array) -> None:
+    """Do ``dense[indices] = rows``, on all threads. ``dense`` is contiguous, and no index occurs twice."""
+    if rows.ndim == 2:
+        whole_row = np.dtype((np.void, dense[0].nbytes))  # moves several times faster
+        dense, rows = (
+            part.view(whole_row)[:, 0] for part in (dense, np.ascontiguousarray(rows, dense.dtype))
+        )
+    in_chunks(lambda some: dense.__setitem__(indices[some], rows[some]), len(indices))

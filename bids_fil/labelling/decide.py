@@ -15,7 +15,7 @@ from bids_fil.compiled.decorators import serial
 from bids_fil.compiled.threads import parallel_map
 from bids_fil.image.grid import Array, Floats, Grid
 from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
-from bids_fil.labelling.native import candidates_on_grid
+from bids_fil.labelling.native import Box, candidates_on_grid
 
 _MOST_WEIGHT = 4.0  # and its inverse the least, so that no label wins where it is improbable
 _ROUNDS = 16
@@ -27,34 +27,49 @@ class Decision(NamedTuple):
     confidence: Array  # uint8: 255 times that label's probability, averaged over the voxel
 
 
+class _Contest(NamedTuple):
+    """The voxels of a box whose label depends on the weights, and their candidates."""
+
+    box: Box
+    contested: Array
+    label_ids: Array
+    probability: Array
+    sums: Array  # as `_expect` gives them, over the whole box
+
+
 def decide(grid: Grid, probabilities: LabelProbabilities, volumes: Array | None = None) -> Decision:
     """``volumes`` are mm3 by label id, in the place of the expected ones."""
     decision = Decision(np.zeros(grid.shape, np.uint16), np.full(grid.shape, 255, np.uint8))
-    volume, label_variance, settled = np.zeros((3, int(probabilities.labels.max()) + 1))
-    places, contests = [], []
-    for box, label_ids, probability in candidates_on_grid(grid, probabilities):
+    count = int(probabilities.labels.max()) + 1
+
+    def settle(box: Box, label_ids: Array, probability: Array) -> _Contest:
         decision.label_ids[box], decision.confidence[box] = label_ids[..., 0], probability[..., 0] >> 8
         contested = probability[..., 1] > probability[..., 0] * np.float32(_MOST_WEIGHT**-2)
-        rows = label_ids.reshape(-1, CANDIDATES), probability.reshape(-1, CANDIDATES), contested.reshape(-1)
-        _expect(*rows, volume, label_variance, settled)
-        places.append((box, contested))
-        contests.append((label_ids[contested], probability[contested]))
+        rows, sums = [part.reshape(-1, CANDIDATES) for part in (label_ids, probability)], np.zeros((3, count))
+        _expect(rows[0], rows[1], contested.reshape(-1), *sums)
+        label_ids, probability = (part.compress(contested.reshape(-1), axis=0) for part in rows)
+        return _Contest(box, contested, label_ids, probability, sums)
+
+    contests = candidates_on_grid(grid, probabilities, settle)
+    volume, label_variance, settled = sum((contest.sums for contest in contests), np.zeros((3, count)))
     if volumes is not None:
         voxels = volumes[1 : len(volume)] / grid.voxel_volume
         volume = np.append(volume.sum() - voxels.sum(), voxels)
     weights = _fit_weights(contests, volume - settled, label_variance)
-    for (box, contested), contest in zip(places, contests, strict=True):
-        winners, chances = _winners(*contest, weights)
+    for box, contested, label_ids, probability, _ in contests:
+        winners, chances = _winners(label_ids, probability, weights)
         decision.label_ids[box][contested], decision.confidence[box][contested] = winners, chances >> 8
     return decision
 
 
-def _fit_weights(contests: Sequence[tuple[Array, Array]], wanted: Array, label_variance: Array) -> Floats:
+def _fit_weights(contests: Sequence[_Contest], wanted: Array, label_variance: Array) -> Floats:
     """A label's variance is about the number of voxels that it gains for each unit of its log weight."""
     weights, steps, before = np.ones(len(wanted), np.float32), np.full(len(wanted), _STEP), 0 * wanted
 
-    def wins(contest: tuple[Array, Array]) -> Array:
-        return np.bincount(_winners(*contest, weights)[0], minlength=len(wanted))
+    def wins(contest: _Contest) -> Array:
+        return np.bincount(
+            _winners(contest.label_ids, contest.probability, weights)[0], minlength=len(wanted)
+        )
 
     for _ in range(_ROUNDS):
         lack = ((wanted - sum(parallel_map(wins, contests))) / (label_variance + 1)).clip(-1, 1)

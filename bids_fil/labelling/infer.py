@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_fil.compiled.threads import in_chunks
 from bids_fil.fil.decode import decode, reconstruct
 from bids_fil.fil.encode import encode
-from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.probabilities import LabelProbabilities, blend_candidates
+from bids_fil.image.grid import Array, Floats, Grid, Volume
+from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities, blend_candidates
 from bids_fil.image.resample import grid_points, resample
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.registered_tissue import RegisteredTissue
@@ -72,28 +73,46 @@ def infer_each(
         raise ValueError("expected models that share an encoder")
     tissue, warp = registered.brain_view, registered.warp
     voxels = registered.voxels
-    means: list[tuple[Array, Array]] = []
+    means = np.zeros((len(label_models), 2, len(voxels), CANDIDATES), np.uint16)
     for iteration in range(refinements + 1):
         shifts = shift_sets[iteration % len(shift_sets)]
         warped = warp_tissue(tissue, warp, grid)
-        latents = encode(first.patches.encoder, warped, shifts)
-        points, in_template = warp.inverse()(grid_points(tissue.grid, voxels)), []
-        for n, model in enumerate(label_models):
+        latents, in_template = encode(first.patches.encoder, warped, shifts), []
+        for model, mean in zip(label_models, means, strict=True):
             decoded = decode(model.patches, latents, model.mirror, grid, shifts)
-            if iteration == 0:
-                means.append(decoded.sample(points))
-            else:
-                blend_candidates(means[n], decoded.sample(points), 1 / (iteration + 1))
+            _add_to_mean(mean, iteration, decoded, warp.inverse(), tissue.grid, voxels)
             in_template.append(Volume(decoded.labels[..., 0].copy(), grid))
             del decoded
-        del points
         if iteration < refinements:
             del warped
             warp = deform(_own_template(first, template, latents, shifts), tissue, warp, _REFINE)
+    del tissue
     return [
-        Inference(LabelProbabilities.at(tissue.grid, voxels, *mean), label_ids, warp, warped, latents, shifts)
+        Inference(
+            LabelProbabilities.at(registered.fractions.grid, voxels, *mean),
+            label_ids,
+            warp,
+            warped,
+            latents,
+            shifts,
+        )
         for mean, label_ids in zip(means, in_template, strict=True)
     ]
+
+
+def _add_to_mean(
+    mean: Array, count: int, decoded: LabelProbabilities, points_to_template: Warp, grid: Grid, voxels: Array
+) -> None:
+    """``mean`` holds the labels and probabilities of ``count`` earlier iterations, at these voxels."""
+
+    def add(rows: slice) -> None:
+        new = decoded.sample(points_to_template(grid_points(grid, voxels[rows])))
+        if count:
+            blend_candidates((mean[0, rows], mean[1, rows]), new, 1 / (count + 1))
+        else:
+            mean[0, rows], mean[1, rows] = new
+
+    in_chunks(add, len(voxels))
 
 
 def correct(

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bids_fil.compiled.threads import together
 from bids_fil.image.grid import Grid, Volume
 from bids_fil.image.resample import grid_points
 from bids_fil.labelling.decide import Decision
@@ -44,19 +46,20 @@ def measure(
     corrected: bool,
 ) -> Labelling:
     scan, warp, stripped = fitted.scans[0], inference.warp, fitted.observation.stripped
+    tissue, brain_mask = tissue_maps(fitted, registered, inference.on_scan, decision.label_ids)
     visible = field_of_view(fitted)
     quality = measure_quality(fitted, warp, inference.on_scan, visible)
-    quality[SCORE] = predict_dice(scan.grid, registered, quality["distortion"], quality["coverage"])
-    tissue, brain_mask = tissue_maps(fitted, registered, inference.on_scan, decision.label_ids)
-    tissue_volumes = tissue.sum(axis=(1, 2, 3), dtype=np.int64) / 255 * scan.grid.voxel_volume
-    around_cranium = _at_nodes(warp.inverse(), fitted.observation.grid.with_spacing(2.0))
-    # ITK takes the identity outside a field, so the one that is saved covers the whole scan.
-    whole_scan = scan.grid.with_spacing(max(2.0, (scan.grid.spacing * scan.grid.shape).max() / _MOST_NODES))
+    of_regions, of_warp, quality[SCORE], sums = together(
+        partial(_of_regions, fitted, inference, decision, model, visible, quality),
+        partial(_of_warp, fitted, warp),
+        partial(predict_dice, scan.grid, registered, quality["distortion"], quality["coverage"]),
+        partial(tissue.sum, axis=(1, 2, 3), dtype=np.int64),
+    )
+    tissue_volumes = sums / 255 * scan.grid.voxel_volume
     return Labelling(
         scan=scan,
         tissue=tissue,
         tissue_map=likeliest_tissue(tissue),
-        template_map=template_tissue_map(fitted.template, around_cranium, scan.grid),
         brain_mask=brain_mask,
         tissue_volumes=dict(zip(TISSUES, tissue_volumes.tolist(), strict=True)),
         intracranial_volume=float(tissue_volumes.sum())
@@ -64,11 +67,23 @@ def measure(
         else None,
         stripped=stripped,
         corrected=tuple(map(fitted.without_bias, range(len(fitted.scans)))) if corrected else (),
-        points_to_template=_at_nodes(warp.inverse(), whole_scan),
-        points_to_scan=_at_nodes(warp, fitted.template.coarse.grid),
-        preparation=pack_preparation(fitted),
-        **_of_regions(fitted, inference, decision, model, visible, quality),
+        **of_warp,
+        **of_regions,
     )
+
+
+def _of_warp(fitted: FittedScans, warp: Warp) -> dict[str, Any]:
+    """Return the fields of a `Labelling` that describe the registration."""
+    grid = fitted.scans[0].grid
+    around_cranium = _at_nodes(warp.inverse(), fitted.observation.grid.with_spacing(2.0))
+    # ITK takes the identity outside a field, so the one that is saved covers the whole scan.
+    whole_scan = grid.with_spacing(max(2.0, (grid.spacing * grid.shape).max() / _MOST_NODES))
+    return {
+        "template_map": template_tissue_map(fitted.template, around_cranium, grid),
+        "points_to_template": _at_nodes(warp.inverse(), whole_scan),
+        "points_to_scan": _at_nodes(warp, fitted.template.coarse.grid),
+        "preparation": pack_preparation(fitted),
+    }
 
 
 def measure_add_on(

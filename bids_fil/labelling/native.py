@@ -3,57 +3,74 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
+from bids_fil.compiled.threads import parallel_map
+from bids_fil.image.grid import Array, Grid, Volume, transform_points
 from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities
-from bids_fil.image.resample import box_blur, grid_points, sample, to_bytes
+from bids_fil.image.resample import box_blur, full_scale, grid_points, pad_channels, sample, to_bytes
 from bids_fil.image.smooth import blur
 
-_CHUNK = 1 << 19  # voxels; a 0.5 mm scan has too many to hold all their positions
+Box = tuple[slice, ...]
+Result = TypeVar("Result")
+
+_CHUNK = 1 << 17  # voxels; a 0.5 mm scan has too many to hold all their positions
 
 
 def likeliest_on_grid(grid: Grid, probabilities: LabelProbabilities) -> tuple[Array, Array]:
     """Return each voxel's likeliest label, and 255 times its probability averaged over the voxel."""
     labels, confidence = np.zeros(grid.shape, np.uint16), np.full(grid.shape, 255, np.uint8)
-    for box, label_ids, probability in candidates_on_grid(grid, probabilities):
+
+    def keep(box: Box, label_ids: Array, probability: Array) -> None:
         labels[box], confidence[box] = label_ids[..., 0], probability[..., 0] >> 8
+
+    candidates_on_grid(grid, probabilities, keep)
     return labels, confidence
 
 
 def candidates_on_grid(
-    grid: Grid, probabilities: LabelProbabilities
-) -> Iterator[tuple[tuple[slice, ...], Array, Array]]:
-    """Yield boxes of ``grid``, with each voxel's likeliest labels and their mean probabilities."""
+    grid: Grid, probabilities: LabelProbabilities, work: Callable[[Box, Array, Array], Result]
+) -> list[Result]:
+    """Call ``work`` with boxes of ``grid``, each voxel's likeliest labels, and their probabilities."""
     counts = np.rint(1 / grid.steps_of(probabilities.grid)).clip(1, 8).astype(int)
     inside = np.array(list(itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts))))
     offsets = (inside @ grid.affine[:3, :3].T).astype(np.float32)
-    for box, points in _blocks(grid, probabilities.grid):
-        label_ids, probability = probabilities.sample(points, offsets)
-        shape = (*(axis.stop - axis.start for axis in box), CANDIDATES)
-        yield box, label_ids.reshape(shape), probability.reshape(shape)
+
+    def in_box(box: Box) -> Result:
+        part = grid.crop(box)
+        label_ids, probability = probabilities.sample(grid_points(part), offsets)
+        return work(
+            box, label_ids.reshape(*part.shape, CANDIDATES), probability.reshape(*part.shape, CANDIDATES)
+        )
+
+    return parallel_map(in_box, _boxes(grid, probabilities.grid))
 
 
 def fractions_on_grid(grid: Grid, fractions: Volume) -> Array:
-    """Return (channels, *grid.shape) uint8: 255 times each voxel's mean fraction."""
-    sigma = box_blur(fractions.grid, grid)
-    averaged = Volume(blur(fractions.data, sigma), fractions.grid) if sigma.max() > 0.1 else fractions
+    """Return (channels, *grid.shape) uint8: 255 times each voxel's mean fraction. Those may be 255ths."""
+    sigma, data = box_blur(fractions.grid, grid), pad_channels(fractions.data)
+    averaged = Volume(blur(data, sigma, np.empty_like(data)) if sigma.max() > 0.1 else data, fractions.grid)
     out = np.zeros((fractions.data.shape[-1], *grid.shape), np.uint8)
-    for box, points in _blocks(grid, fractions.grid):
-        values = to_bytes(sample(averaged, points))
-        for channel, column in zip(out, values.T, strict=True):
+
+    def in_box(box: Box) -> None:
+        values = to_bytes(sample(averaged, grid_points(grid.crop(box))) / full_scale(data))
+        for channel, column in zip(out, values.T, strict=False):
             channel[box] = column.reshape(channel[box].shape)
+
+    parallel_map(in_box, _boxes(grid, fractions.grid))
     return out
 
 
-def _blocks(grid: Grid, working: Grid) -> Iterator[tuple[tuple[slice, ...], Floats]]:
-    """Yield boxes of ``grid`` that together cover the working grid, with their voxels' positions."""
+def _boxes(grid: Grid, working: Grid) -> list[Box]:
+    """Return boxes of ``grid`` that together cover the working grid."""
     reach = transform_points(grid.inverse, working.corners)
     low = np.ceil(reach.min(axis=0)).clip(0, grid.shape).astype(int)
     high = (np.floor(reach.max(axis=0)) + 1).clip(0, grid.shape).astype(int)
     planes = max(_CHUNK // max(int(np.prod(high[1:] - low[1:])), 1), 1)
-    for start in range(low[0], high[0], planes):
-        box = slice(start, min(start + planes, high[0])), slice(low[1], high[1]), slice(low[2], high[2])
-        yield box, grid_points(grid.crop(box))
+    return [
+        (slice(start, min(start + planes, high[0])), slice(low[1], high[1]), slice(low[2], high[2]))
+        for start in range(low[0], high[0], planes)
+    ]

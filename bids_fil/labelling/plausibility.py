@@ -43,8 +43,8 @@ _SOLID = [
     BrainClass.WHITE,
     BrainClass.PALLIDUM,
 ]
-_NODES = (slice(None, None, 2),) * 3  # of the patches' grid; all that is measured is smooth
-_SPACING = 2.0
+_SPACING = 2  # mm, and voxels of the patches' grid; all that is measured is smooth
+_NODES = (slice(None, None, _SPACING),) * 3
 
 
 def region_deviations(
@@ -112,10 +112,10 @@ def _average_subject(label_model: LabelModel) -> tuple[Array, Array]:
 
 def _reconstruction(label_model: LabelModel, inference: Inference) -> Floats:
     """Return the fractions of each `BrainClass` at the nodes, from the first shift; zeros between patches."""
-    own = np.zeros(inference.tissue.shape, np.float32)
+    own = np.zeros(inference.tissue[_NODES].shape, np.float32)
     latents = np.split(inference.latents, len(inference.shifts), axis=1)[0]
-    reconstruct(label_model.patches.encoder, latents, own, inference.shifts[:1])
-    return own[_NODES][..., :BRAIN_CLASSES].copy()
+    reconstruct(label_model.patches.encoder, latents, own, inference.shifts[:1], _SPACING)
+    return own[..., :BRAIN_CLASSES]
 
 
 def _intensity_errors(fitted: FittedScans, reconstruction: Floats, points: Floats) -> Iterator[Floats]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_fil.compiled.threads import fill_rows
 from bids_fil.image.grid import Array, Volume
 from bids_fil.image.probabilities import CERTAIN, LabelProbabilities
 from bids_fil.image.resample import grid_points, sample
@@ -42,13 +43,14 @@ _CUT = 0.03  # of a region
 
 def field_of_view(fitted: FittedScans) -> Volume:
     """Return 1 where a voxel of the first scan can be labelled, and 0 elsewhere, on the working grid."""
-    inside = ~np.isnan(
-        sample(
-            Volume(np.zeros(fitted.scans[0].grid.shape, np.float32), fitted.scans[0].grid),
-            fitted.observation.points,
-        )
+    scan, observation = fitted.scans[0].grid, fitted.observation
+    blank, inside = (
+        Volume(np.zeros(scan.shape, np.float32), scan),
+        np.empty(len(observation.voxels), np.float32),
     )
-    return fitted.observation.to_volume(inside.astype(np.float32))
+    return observation.to_volume(
+        fill_rows(inside, lambda rows: ~np.isnan(sample(blank, observation.points(rows))))
+    )
 
 
 def measure_quality(
@@ -73,7 +75,7 @@ def mean_confidence(probabilities: LabelProbabilities) -> float:
 
 def cut_labels(labels: Volume, warp: Warp, visible: Volume) -> Array:
     """Return the labels of which the model places a noticeable part where the scans have no data."""
-    voxels = np.flatnonzero(labels.data)
+    voxels = np.flatnonzero(labels.data != 0)
     label_ids = labels.data.ravel()[voxels]
     inside = sample(visible, warp(grid_points(labels.grid, voxels))) > 0.5
     return np.flatnonzero(np.bincount(label_ids, ~inside) > _CUT * np.bincount(label_ids))

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from bids_fil.compiled.threads import fill_planes
 from bids_fil.image.grid import Array, Volume
-from bids_fil.image.resample import to_bytes
 from bids_fil.image.smooth import smooth_bytes
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.network.network import Network
@@ -36,16 +36,20 @@ class RegisteredTissue:
     @property
     def voxels(self) -> Array:
         """The flat indices of the voxels that get a label."""
-        return np.append(np.flatnonzero(self.fractions.data.view(np.uint64)), self.masked)
+        return np.append(np.flatnonzero(self.fractions.data.view(np.uint64) != 0), self.masked)
 
     @property
     def brain_view(self) -> Volume:
         """The fractions in `BRAIN_VIEW`, where the fluid in sulci is outside the brain."""
-        data = self.fractions.data.copy()
-        outside = data[..., BrainClass.OUTSIDE]
-        outside += np.minimum(data[..., SULCAL_FLUID], 255 - outside)
-        np.multiply(self.fractions.data.view(np.uint64)[..., 0] != 0, np.uint8(255), out=data[..., HAS_DATA])
-        return Volume(data, self.fractions.grid)
+
+        def view(planes: slice) -> Array:
+            data = self.fractions.data[planes].copy()
+            has_data, outside = data.view(np.uint64)[..., 0] != 0, data[..., BrainClass.OUTSIDE]
+            outside += np.minimum(data[..., SULCAL_FLUID], 255 - outside)
+            np.multiply(has_data, np.uint8(255), out=data[..., HAS_DATA])
+            return data
+
+        return Volume(fill_planes(np.empty_like(self.fractions.data), view), self.fractions.grid)
 
 
 def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissue:
@@ -55,17 +59,19 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
     """
     observation, template, fit = fitted.observation, fitted.template, fitted.fit
     if template.network is None:
-        fractions = to_bytes(classify(observation, template, fit, BRAIN_VIEW))
+        fractions = classify(observation, template, fit, BRAIN_VIEW, in_bytes=True)
         fractions[:, SULCAL_FLUID] = 0
         return RegisteredTissue.of(observation, fractions, fit.warp)
     near = near_template(observation, template, fit)
     first = _classified_and_registered(template.network, fitted, near)
     if not refine:
         return first
-    near = near_brain(observation, first.fractions)
-    return _classified_and_registered(
-        template.network, replace(fitted, fit=replace(fit, warp=first.warp)), near
+    near, fitted = (
+        near_brain(observation, first.fractions),
+        replace(fitted, fit=replace(fit, warp=first.warp)),
     )
+    del first
+    return _classified_and_registered(template.network, fitted, near)
 
 
 def _classified_and_registered(network: Network, fitted: FittedScans, near: Array) -> RegisteredTissue:

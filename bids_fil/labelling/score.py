@@ -34,5 +34,6 @@ def predict_dice(grid: Grid, registered: RegisteredTissue, distortion: float, co
 def _detail(fractions: Volume) -> float:
     """Return how much fine structure the white matter has. Blur erases it, and so does the prior in noise."""
     white = Volume(fractions.data[..., BrainClass.WHITE] / np.float32(255), fractions.grid)
-    fine = white.data - smooth(white, _DETAIL_SCALE).data
-    return float(np.square(fine).sum(dtype=np.float64) / (white.data.sum(dtype=np.float64) + 1))
+    fine = smooth(white, _DETAIL_SCALE).data
+    fine -= white.data
+    return float(np.square(fine, out=fine).sum(dtype=np.float64) / (white.data.sum(dtype=np.float64) + 1))

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_fil.compiled.decorators import serial
+from bids_fil.compiled.threads import fill_planes, in_chunks
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
-from bids_fil.image.resample import sample
+from bids_fil.image.resample import sample, scatter_rows, to_bytes
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.native import fractions_on_grid
 from bids_fil.labelling.registered_tissue import RegisteredTissue
@@ -25,7 +26,6 @@ from bids_fil.tissue.template import Template
 
 _FORAMEN_MAGNUM = -72.0  # mm; the template's plane just below its cerebellum
 _PURE = 0.75  # of a region; one with less of its main tissue, such as a whole lobe, says nothing of tissue
-_CHUNK = 1 << 18
 _GREY, _WHITE, _FLUID, _MIXED = range(4)  # the first three as in `TISSUES`
 _BRAIN = len(TISSUES)  # the channel after them
 # Sums the network's outputs to `TISSUES`. Outside the brain, it does not tell fluid from bone.
@@ -53,30 +53,39 @@ def tissue_maps(
     of_label = _tissue_of_labels(tissue, candidates[:, 0], int(candidates.max()) + 1)
     cranium = classify(observation, fitted.template, fitted.fit, view(INTRACRANIAL))[:, 0]
     cranium[observation.removed] = 0  # what the template expects where a scan was stripped is no measurement
-    maps = np.zeros((*observation.grid.shape, len(TISSUES) + 1), np.float32)
-    for start in range(0, len(cranium), _CHUNK):
-        chunk = slice(start, start + _CHUNK)
-        voxels, height = observation.voxels[chunk], registered.warp.inverse()(observation.points[chunk])[:, 2]
+    maps = np.zeros((*observation.grid.shape, len(TISSUES) + 1), np.uint8)
+    points_to_template = registered.warp.inverse()
+
+    def reconcile(chunk: slice) -> None:
+        voxels, height = observation.voxels[chunk], points_to_template(observation.points(chunk))[:, 2]
         above = (height - _FORAMEN_MAGNUM + 0.5).clip(0, 1)
         brain = tissue.take(voxels, axis=0) @ (_NETWORK_TISSUES / 255) * above[:, None]
         regions = candidates.take(voxels, axis=0), probability.take(voxels, axis=0)
         rows = np.empty((len(voxels), maps.shape[-1]), np.float32)
         _reconcile(brain, observation.masked[chunk], cranium[chunk] * above, *regions, of_label, rows)
-        maps.reshape(-1).view(np.complex128)[voxels] = rows.view(np.complex128)[:, 0]  # a row at a time
-    del cranium
-    *fractions, brain = fractions_on_grid(fitted.scans[0].grid, Volume(maps, observation.grid))
-    del maps
-    # A labelled voxel lies in the cranium as a whole.
-    left = 255 - fractions[_GREY].astype(np.int16) - fractions[_WHITE]
-    np.copyto(fractions[_FLUID], left.clip(0).astype(np.uint8), where=label_ids > 0)
-    return TissueMaps(np.array(fractions), (brain > 127) | (label_ids > 0))
+        scatter_rows(maps.reshape(-1, maps.shape[-1]), voxels, to_bytes(rows.clip(0, 1)))
+
+    in_chunks(reconcile, len(cranium))
+    on_grid = fractions_on_grid(fitted.scans[0].grid, Volume(maps, observation.grid))
+
+    def fluid(planes: slice) -> Array:
+        """A labelled voxel lies in the cranium as a whole."""
+        left = 255 - on_grid[_GREY, planes].astype(np.int16) - on_grid[_WHITE, planes]
+        return np.where(label_ids[planes] > 0, left.clip(0), on_grid[_FLUID, planes])
+
+    fill_planes(on_grid[_FLUID], fluid)
+    return TissueMaps(on_grid[:_BRAIN], (on_grid[_BRAIN] > 127) | (label_ids > 0))
 
 
 def _tissue_of_labels(tissue: Array, label_ids: Array, count: int) -> Array:
     """Return the tissue that each label lies on in this scan, which needs no knowledge of the protocol."""
-    labelled = np.flatnonzero(label_ids)
-    on, label_ids = tissue.take(labelled, axis=0) @ _NETWORK_TISSUES, label_ids[labelled]
-    sums = np.column_stack([np.bincount(label_ids, column, count) for column in on.T])
+
+    def of(rows: slice) -> Array:
+        labelled = np.flatnonzero(label_ids[rows] != 0)
+        on, ids = tissue[rows].take(labelled, axis=0) @ _NETWORK_TISSUES, label_ids[rows][labelled]
+        return np.column_stack([np.bincount(ids, column, count) for column in on.T])
+
+    sums = np.sum(in_chunks(of, len(tissue)), axis=0)
     return np.where(sums.max(axis=1) > _PURE * sums.sum(axis=1), sums.argmax(axis=1), _MIXED)
 
 
@@ -121,9 +130,13 @@ def template_tissue_map(template: Template, points_to_template: Volume, grid: Gr
 
 def likeliest_tissue(fractions: Array) -> Array:
     """Number each voxel by its largest fraction, from 1; 0 if what they leave is larger still."""
-    best = 255 - fractions.sum(axis=0, dtype=np.int16)
-    out = np.zeros(best.shape, np.uint8)
-    for number, fraction in enumerate(fractions, 1):
-        np.putmask(out, fraction > best, number)
-        np.maximum(best, fraction, out=best)
-    return out
+
+    def of(planes: slice) -> Array:
+        best = 255 - fractions[:, planes].sum(axis=0, dtype=np.int16)
+        out = np.zeros(best.shape, np.uint8)
+        for number, fraction in enumerate(fractions[:, planes], 1):
+            np.putmask(out, fraction > best, number)
+            np.maximum(best, fraction, out=best)
+        return out
+
+    return fill_planes(np.empty(fractions.shape[1:], np.uint8), of)

@@ -62,7 +62,7 @@ def _clipped_parts(fitted: FittedScans) -> Array:
     """Return the part of the grey and white matter that is clipped in each scan. Fluid does no harm."""
     voxels = fitted.observation.thinned(1 / 32)
     solid = (
-        sample(fitted.template.coarse, fitted.fit.warp.inverse()(voxels.points)) @ view(GREY + WHITE)[:, 0]
+        sample(fitted.template.coarse, fitted.fit.warp.inverse()(voxels.points())) @ view(GREY + WHITE)[:, 0]
         > 0.9
     )
     return voxels.clipped[solid].sum(axis=0) / max(np.count_nonzero(solid), 1)

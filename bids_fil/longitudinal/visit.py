@@ -95,7 +95,7 @@ def _rigid_fit(source: Array, target: Array) -> Affine:
 
 def _intensities(fitted: FittedScans, registered: RegisteredTissue) -> Floats:
     observation, tissue = fitted.observation, registered.brain_view.data
-    values = fitted.fit.corrected(observation.values, observation.points)[:, 0]
+    values = fitted.fit.without_bias(observation)[:, 0]
     values[observation.clipped[:, 0]] = np.nan
     values /= np.abs(fitted.fit.mixture.means[[T.CORTEX, T.WHITE], 0]).mean()
     near = blur(tissue[..., HAS_DATA] - tissue[..., BrainClass.OUTSIDE], _AROUND_BRAIN) > 0.1 * 255

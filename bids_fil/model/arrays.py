@@ -1,7 +1,6 @@
 """Named arrays as gzip-compressed safetensors, which unlike pickle cannot run code when read."""
 
 import gzip
-import io
 import zlib
 from collections.abc import Mapping
 from typing import cast
@@ -31,11 +30,10 @@ def pack_arrays(arrays: Mapping[str, Array], *, weights: bool = False, quick: bo
 def unpack_arrays(packed: bytes) -> dict[str, Array]:
     """Raise ValueError for anything but whole output of `pack_arrays`."""
     try:
-        with igzip.open(io.BytesIO(packed)) as stream:
-            parts, size = [], 0
-            while size <= _MOST_BYTES and (part := stream.read(1 << 24)):
-                parts.append(part)
-                size += len(part)
-        return numpy.load(b"".join(parts))
-    except (OSError, EOFError, _INFLATE_ERROR, SafetensorError) as error:
+        stream = isal_zlib.decompressobj(31)
+        content = stream.decompress(packed, _MOST_BYTES)
+        if not stream.eof or stream.unused_data:
+            raise ValueError("the compressed stream does not end where the file does")
+        return numpy.load(content)
+    except (_INFLATE_ERROR, SafetensorError) as error:
         raise ValueError(str(error)) from error

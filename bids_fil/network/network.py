@@ -66,9 +66,14 @@ class Network:
     def weights(self) -> list[Floats]:
         return [self.first, *self.hidden, self.biases, self.head]
 
-    def __call__(self, nodes: Nodes, describe: Callable[[slice], Floats]) -> Floats:
-        """Return a row of outputs for each node. ``describe`` gives the features of a range of nodes."""
-        out, planes = np.empty((len(nodes), self.head.shape[1]), np.float32), nodes.planes
+    def apply(
+        self, nodes: Nodes, describe: Callable[[slice], Floats], keep: Callable[[slice, Floats], None]
+    ) -> None:
+        """``describe`` gives the features of a run of nodes, and ``keep`` takes a row of outputs for each.
+
+        Both are called on any thread, with the nodes of a plane.
+        """
+        planes = nodes.planes
         dilations, outside = self.dilations.tolist(), Activations.of(_NOTHING)
         kernels = [self._kernel(layer) for layer in range(len(dilations))]
         inputs: list[dict[int, Activations]] = [{} for _ in dilations]  # of each layer, by plane
@@ -91,7 +96,7 @@ class Network:
             if stage < len(inputs):
                 inputs[stage][plane] = Activations.of(dense, rows.start)
             else:
-                np.matmul(dense, self.head, out=out[rows])
+                keep(rows, dense @ self.head)
 
         # Each stage sweeps the planes so far behind the one before that all can advance at once.
         step = _planes_at_a_time()
@@ -101,7 +106,6 @@ class Network:
             parallel_map(advance, [(stage, plane) for stage, plane in tasks if 0 <= plane < len(planes)])
             for stage, plane in tasks[step:]:
                 inputs[stage - 1].pop(plane - dilations[stage - 1], None)
-        return out
 
     def gradients(
         self, nodes: Nodes, features: Floats, loss_gradient: Callable[[Floats], Floats]

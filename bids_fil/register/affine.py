@@ -11,8 +11,8 @@ from bids_fil.compiled.threads import parallel_map
 from bids_fil.compiled.vector import LANES, lane, lanes_of, load_like, repeat, repeat_eight, store, sum_lanes
 from bids_fil.image.grid import Affine, Array, Floats, Volume
 from bids_fil.image.resample import bright_centre, grid_points, resample, sample
-from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, read_point, within
 from bids_fil.image.smooth import blur, smooth
+from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, read_point, within
 
 BINS = 20
 _CLASSES = 2 * LANES  # at most

@@ -23,9 +23,9 @@ from bids_fil.compiled.vector import (
     sum_lanes,
 )
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.resample import full_scale
-from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, within
+from bids_fil.image.resample import full_scale, sample_grid
 from bids_fil.image.smooth import blur
+from bids_fil.image.trilinear import apply_matrix, cell_at, interpolate, matrix32, within
 from bids_fil.register.warp import Warp, displacement_at
 
 _CHANNELS = 2 * LANES
@@ -57,14 +57,14 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
     """
     if {template.data.shape[-1], subject.data.shape[-1]} != {_CHANNELS}:
         raise ValueError(f"expected {_CHANNELS} channels")
-    displacement = warp.on_grid(template.grid).displacement.data.copy()
+    displacement = sample_grid(warp.displacement, template.grid).data
     spacing = template.grid.spacing.astype(np.float32)
     to_world = matrix32(template.grid.affine)
     to_subject = matrix32(subject.grid.inverse @ warp.after)
     curvature = np.zeros(template.grid.shape, np.float32)
     _curvature(template.data, spacing, curvature)
     unit = 1 / full_scale(subject.data)
-    force, step = np.empty_like(displacement), np.empty_like(displacement)
+    force, step = np.empty((2, *displacement.shape), np.float32)
     for _ in range(schedule.steps):
         _force(
             template.data, curvature, spacing, subject.data, unit, displacement, to_world, to_subject, force
@@ -72,7 +72,7 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
         blur(force, schedule.fluid / spacing, step)
         _compose(displacement, step, spacing, np.float32(schedule.damping))
         blur(step, schedule.elastic / spacing, displacement)
-    del force, step
+    del force, step, curvature
     return replace(warp, displacement=Volume(displacement, template.grid)).unfolded()
 
 
@@ -117,26 +117,32 @@ def _force(
     """Write the descent direction, and in the fourth channel the curvature where the subject has data."""
     nx, ny, nz, _ = template.shape
     scales = lanes_of(-0.5 / spacing[0], -0.5 / spacing[1], -0.5 / spacing[2], 1) * unit
-    flat = curvature.reshape(-1)
+    flat, voxels = curvature.reshape(-1), np.empty(nz, np.int64)
+    places, fractions = np.empty((nz, LANES), np.float32), np.empty((nz, _CHANNELS), np.float32)
     for i in share_of(part, nx):
         for j in range(ny):
-            row, start, step = (
-                (i * ny + j) * nz,
-                apply_matrix(to_world, lanes_of(i, j, 0, 0)),
-                load(to_world, 2 * LANES),
-            )
+            # A row takes several passes, since the processor overlaps short chains of steps best.
+            row, count = (i * ny + j) * nz, 0
             for k in range(nz):
-                voxel, force = row + k, repeat(0)
-                if flat[np.uint64(voxel)] >= _FLAT:
-                    at = apply_matrix(to_subject, start + step * k + load(displacement, voxel * LANES))
-                    if within(subject.shape, at):
-                        fractions = interpolate(subject, cell_at(subject.shape, at), 0, repeat_eight(0))
-                        weight = lane(fractions, _CHANNELS - 1)
-                        excess = fractions - load_like(template, voxel * _CHANNELS, fractions) * weight
-                        dx, dy, dz = _differences(template, voxel)
-                        x, y, z = sum_lanes(excess * dx), sum_lanes(excess * dy), sum_lanes(excess * dz)
-                        force = lanes_of(x, y, z, weight * flat[np.uint64(voxel)]) * scales
-                store(out, voxel * LANES, force)
+                store(out, (row + k) * LANES, repeat(0))
+                if flat[np.uint64(row + k)] >= _FLAT:
+                    at = apply_matrix(to_world, lanes_of(i, j, k, 0)) + load(displacement, (row + k) * LANES)
+                    at, voxels[np.uint64(count)] = apply_matrix(to_subject, at), row + k
+                    store(places, count * LANES, at)
+                    count += within(subject.shape, at)
+            for n in range(count):
+                cell = cell_at(subject.shape, load(places, n * LANES))
+                store(fractions, n * _CHANNELS, interpolate(subject, cell, 0, repeat_eight(0)))
+            for n in range(count):
+                voxel, weight, own = (
+                    voxels[n],
+                    fractions[n, -1],
+                    load_like(fractions, n * _CHANNELS, repeat_eight(0)),
+                )
+                excess = own - load_like(template, voxel * _CHANNELS, own) * weight
+                dx, dy, dz = _differences(template, voxel)
+                x, y, z = sum_lanes(excess * dx), sum_lanes(excess * dy), sum_lanes(excess * dz)
+                store(out, voxel * LANES, lanes_of(x, y, z, weight * flat[np.uint64(voxel)]) * scales)
 
 
 @kernel
@@ -148,7 +154,6 @@ def _compose(part: Part, displacement: Floats, force: Floats, spacing: Floats, d
     for i in share_of(part, nx):
         for j in range(ny):
             row = (i * ny + j) * nz * LANES
-            # In two passes, since the processor overlaps short chains of steps better than long ones.
             for k in range(nz):
                 pull = load(force, row + k * LANES)
                 length = np.sqrt(sum_lanes(pull * pull * spatial))

@@ -92,10 +92,12 @@ class Warp:
 
     def unfolded(self) -> Warp:
         """Smooth the field where it comes close to folding, until it nowhere does."""
-        data, spacing = self.displacement.data.copy(), self.displacement.grid.spacing.astype(np.float32)
+        data, spacing = self.displacement.data, self.displacement.grid.spacing.astype(np.float32)
         least = np.empty(self.displacement.grid.shape, np.float32)
         _determinant(data, spacing, True, least)
-        _relax(data, spacing, np.flatnonzero(least < _SMALLEST_JACOBIAN))
+        if not len(tight := np.flatnonzero(least < _SMALLEST_JACOBIAN)):
+            return self
+        _relax(data := data.copy(), spacing, tight)
         return self.with_displacement(data)
 
     def inverse(self) -> Warp:

@@ -11,8 +11,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from bids_fil.compiled.threads import fill_planes, fill_rows
 from bids_fil.image.grid import Array, Floats, Volume
-from bids_fil.image.resample import sample, to_bytes
+from bids_fil.image.resample import sample, scatter_rows, to_bytes
 from bids_fil.image.smooth import smooth
 from bids_fil.network.network import Network
 from bids_fil.network.nodes import Nodes
@@ -45,7 +46,6 @@ OUTPUTS = SULCAL_FLUID + 1
 _NEAR_TEMPLATE = 0.08  # of its blurred brain
 REACH, NEAR_BRAIN = 2.0, 0.02  # a blur in mm, and what it leaves of the brain
 _NEGLIGIBLE = 0.004  # a smaller probability is taken as zero, which the network skips
-_CHUNK = 1 << 14
 _CLASSES = BRAIN_VIEW[:, :BRAIN_CLASSES]
 
 
@@ -56,13 +56,18 @@ def network_from(arrays: Mapping[str, Array]) -> Network:
 def near_template(observation: Observation, template: Template, fit: Fit) -> Array:
     """Return which voxels lie up to about 7 mm outside the warped template's brain."""
     brain = Volume(template.wide.data @ view(BRAIN)[:, 0], template.wide.grid)
-    return sample(brain, fit.warp.inverse()(observation.points)) > _NEAR_TEMPLATE
+    inverse, near = fit.warp.inverse(), np.empty(len(observation.voxels), bool)
+    return fill_rows(near, lambda rows: sample(brain, inverse(observation.points(rows))) > _NEAR_TEMPLATE)
 
 
 def near_brain(observation: Observation, fractions: Volume) -> Array:
     """Return which voxels lie up to about 4 mm outside the brain that an earlier pass has found."""
-    brain = np.einsum("...t->...", fractions.data[..., : BrainClass.OUTSIDE], dtype=np.uint16)
-    return smooth(Volume(brain, fractions.grid), REACH).data.ravel()[observation.voxels] > NEAR_BRAIN * 255
+    is_brain = (np.arange(OUTPUTS) < BrainClass.OUTSIDE).astype(np.float32)
+    brain = fill_planes(
+        np.empty(fractions.grid.shape, np.float32), lambda planes: fractions.data[planes] @ is_brain
+    )
+    around, voxels = smooth(Volume(brain, fractions.grid), REACH).data.ravel(), observation.voxels
+    return fill_rows(np.empty(len(voxels), bool), lambda rows: around[voxels[rows]] > NEAR_BRAIN * 255)
 
 
 def classify_in_context(
@@ -80,11 +85,12 @@ def classify_in_context(
         prior = prior_at(inside, rows, template, inverse, FINAL_PRIOR_BLUR)
         return describe(values[rows], prior, fit.mixture, observation.tempering, observation.blurs)
 
+    def keep(rows: slice, logits: Floats) -> None:
+        scatter_rows(out, near[rows], to_bytes(softmax(logits)))
+
     out = np.zeros((len(observation.voxels), OUTPUTS), np.uint8)
-    out[:, BrainClass.OUTSIDE] = 255
-    logits = network(Nodes.of(inside.to_volume(np.ones(len(near), bool)).data), features)
-    for start in range(0, len(near), _CHUNK):
-        out[near[start : start + _CHUNK]] = to_bytes(softmax(logits[start : start + _CHUNK]))
+    fill_rows(out[:, BrainClass.OUTSIDE], lambda _: 255)
+    network.apply(Nodes.of(inside.to_volume(np.ones(len(near), bool)).data), features, keep)
     return out
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from nibabel.affines import from_matvec
 
+from bids_fil.compiled.threads import fill_rows, in_chunks
 from bids_fil.image.grid import Affine, Floats, Grid, Volume
 from bids_fil.image.resample import sample
 from bids_fil.register.warp import Warp
@@ -31,6 +33,12 @@ class Fit:
     def corrected(self, values: Floats, points: Floats) -> Floats:
         return values * np.exp(np.column_stack([sample(gain, points) for gain in self.log_gains]))
 
+    def without_bias(self, observation: Observation) -> Floats:
+        values = observation.values
+        return fill_rows(
+            np.empty_like(values), lambda rows: self.corrected(values[rows], observation.points(rows))
+        )
+
 
 def bias_grid(affine: Affine) -> Grid:
     """Return the nodes of the bias field. They go with the template, so the field of view has no say."""
@@ -45,7 +53,7 @@ class Estimator:
     def __init__(self, observation: Observation, template: Template, affine: Affine) -> None:
         self.observation = observation.only(np.flatnonzero(~observation.removed & ~observation.masked))
         self.template = template
-        self.bias = BiasModel(bias_grid(affine), self.observation.points)
+        self.bias = BiasModel(bias_grid(affine), self.observation.points())
         self._clipped = np.flatnonzero(self.observation.clipped.any(axis=1))
 
     def start(self, warp: Warp) -> Fit:
@@ -59,20 +67,26 @@ class Estimator:
         observation, rows = self.observation, self._clipped
         prior = prior_at(observation, slice(None), self.template, fit.warp.inverse(), prior_blur)
         for _ in range(updates):
-            values, mixture = fit.corrected(observation.values, observation.points), fit.mixture
+            values, mixture = fit.without_bias(observation), fit.mixture
             if len(rows):
                 values[rows] = drawn_values(
                     mixture, values[rows], observation.clipped[rows], prior[rows], observation.tempering
                 )
             for _ in range(2):
                 mixture = mixture.update(values, prior, observation.tempering, tie)
-            means = mixture.component_means
-            pull = PARENCHYMA[:, None] * means / mixture.component_variances
-            pulls, weights = np.hsplit(
-                mixture.expect(values, prior, np.hstack([pull, pull * means]), observation.tempering), 2
-            )
-            weights = np.where(np.isnan(values), 0, weights)
-            shortfall = np.clip(weights - pulls * np.nan_to_num(values), -0.5 * weights, 0.5 * weights)
-            gains = map(self.bias.update, fit.log_gains, shortfall.T, weights.T)
+            parts = in_chunks(partial(self._shortfalls, mixture, values, prior), len(values))
+            gains = map(self.bias.update, fit.log_gains, *np.concatenate(parts, axis=-1))
             fit = Fit(fit.warp, mixture, tuple(gains))
         return fit
+
+    def _shortfalls(self, mixture: Mixture, values: Floats, prior: Floats, rows: slice) -> Floats:
+        """Return the (2, channels, rows) arguments of `BiasModel.update`."""
+        values, means = values[rows], mixture.component_means
+        pull = PARENCHYMA[:, None] * means / mixture.component_variances
+        expected = mixture.expect(
+            values, prior[rows], np.hstack([pull, pull * means]), self.observation.tempering
+        )
+        pulls, weights = np.hsplit(expected, 2)
+        weights = np.where(np.isnan(values), 0, weights)
+        shortfall = np.clip(weights - pulls * np.nan_to_num(values), -0.5 * weights, 0.5 * weights)
+        return np.stack([shortfall.T, weights.T])

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_fil.compiled.threads import parallel_map
 from bids_fil.image.grid import Affine, Volume
-from bids_fil.image.resample import halve, to_bytes
+from bids_fil.image.resample import halve
 from bids_fil.image.smooth import smooth, smooth_bytes
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
@@ -55,17 +56,19 @@ _STAGES = (
 def fit_tissue_model(observation: Observation, template: Template, affine: Affine) -> Fit:
     """Alternate between intensities and registration, from coarse to fine."""
     samples = {rate: observation.thinned(rate) for rate in {_COARSE_RATE, *(stage.rate for stage in _STAGES)}}
-    estimators = {rate: Estimator(sample, template, affine) for rate, sample in samples.items()}
+    estimators = dict(parallel_map(lambda rate: (rate, Estimator(samples[rate], template, affine)), samples))
     fit = estimators[_STAGES[0].rate].start(Warp.from_affine(affine, GRID.with_spacing(8.0)))
     for stage in _STAGES:
         fit = estimators[stage.rate].update(fit, stage.prior_blur, stage.updates, stage.tie)
         if stage.levels:
             rate = 1 if 2 in stage.levels else _COARSE_RATE
             voxels = samples.get(rate, observation)
-            fractions = to_bytes(classify(voxels, template, fit, HEAD_VIEW, stage.prior_blur))
+            fractions = classify(voxels, template, fit, HEAD_VIEW, stage.prior_blur, in_bytes=True)
             fractions[voxels.masked] = 0
             pyramid = _pyramid(voxels.to_volume(fractions), rate, stage.levels)
+            del fractions
             fit = replace(fit, warp=_register(pyramid, template, fit.warp, stage.levels))
+            del pyramid
     return fit
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from bids_fil.compiled.threads import fill_planes
 from bids_fil.image.grid import Array, Volume
 from bids_fil.image.resample import blur_present, faces, sample
 from bids_fil.image.smooth import blur
@@ -58,9 +59,12 @@ def rescale(scan: Volume, lesion: Array | None = None) -> Intensities:
             some = some[some != fill] if len(values) > 1 else some
     tame = np.minimum(some, np.percentile(some, 99))
     scale = float(np.percentile(tame[tame >= min(tame.mean(), tame.max())], 90)) - offset or 1.0
-    data = (scan.data - np.float32(offset)) / np.float32(scale)
-    np.clip(data, -0.5, _CEILING, out=data)
-    data[blank] = 0
+
+    def rescaled(planes: slice) -> Array:
+        values = ((scan.data[planes] - np.float32(offset)) / np.float32(scale)).clip(-0.5, _CEILING)
+        return np.where(blank[planes], 0, values)
+
+    data = fill_planes(np.empty_like(scan.data), rescaled)
     clipped = counts[-1] > _LEAST_CLIPPED * counts.sum() and len(values) > _FEWEST_LEVELS
     ceiling = (float(values[-1]) - offset) / scale if clipped else np.inf
     return Intensities(Volume(data, scan.grid), blank, offset, ceiling, lesion)

@@ -19,12 +19,12 @@ def matches(observation: Observation, template: Template, fit: Fit) -> list[floa
     The mixture and the bias field can fit any smooth object, but not the folds of a brain.
     """
     observation = observation.every_second()
-    prior = sample(template.coarse, fit.warp.inverse()(observation.points))
+    prior = sample(template.coarse, fit.warp.inverse()(observation.points()))
     brain = (prior @ view(BRAIN))[:, 0] > 0.7
     predicted = prior[:, : T.CSF + 1] @ fit.mixture.means[[*range(T.CSF), T.VENTRICLE]]
     predicted /= prior[:, : T.CSF + 1].sum(axis=1, keepdims=True) + 1e-6
     out = []
-    for pair in zip(fit.corrected(observation.values, observation.points).T, predicted.T, strict=True):
+    for pair in zip(fit.without_bias(observation).T, predicted.T, strict=True):
         used = brain & ~np.isnan(pair[0])
         volumes = (
             observation.to_volume(np.where(used, rows, np.nan).astype(np.float32), np.nan).data

@@ -7,6 +7,7 @@ template class, or a blend of two whose mean follows from theirs. Nothing says w
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -109,11 +110,11 @@ class Mixture:
             variances[material] = variances[T.CORTEX]
         return cls(means, _bounded(variances, means), class_weights())
 
-    @property
+    @cached_property
     def component_means(self) -> Array:
         return _MATERIAL_FRACTIONS @ self.means
 
-    @property
+    @cached_property
     def component_variances(self) -> Array:
         spread = _MATERIAL_FRACTIONS @ self.variances
         for row, (a, b, _) in enumerate(_BLENDS, len(_PURE)):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from bids_fil.compiled.threads import fill_rows, parallel_map, together
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, closest_to_ras, transform_points
-from bids_fil.image.resample import bright_centre, grid_points, resample, sample
+from bids_fil.image.resample import bright_centre, grid_points, resample, sample, sample_grid, scatter_rows
 from bids_fil.image.smooth import blur
 from bids_fil.tissue.classes import BRAIN, T, view
 from bids_fil.tissue.intensity import Intensities
@@ -35,11 +36,10 @@ class Observation:
     ceilings: Array  # (channels,): a value that reaches this was clipped; infinite if none was
     blurs: Array  # (channels, 3): how much wider than a working voxel each channel's voxels are, as sigma
 
-    @cached_property
-    def points(self) -> Floats:
-        return grid_points(self.grid, self.voxels)
+    def points(self, rows: slice = slice(None)) -> Floats:
+        return grid_points(self.grid, self.voxels[rows])
 
-    @property
+    @cached_property
     def tempering(self) -> Array:
         return tempering_of(self.blurs)
 
@@ -49,20 +49,27 @@ class Observation:
         return self.values >= 0.999 * self.ceilings
 
     def only(self, rows: Array) -> Observation:
-        return replace(
-            self,
-            voxels=self.voxels[rows],
-            values=self.values[rows],
-            removed=self.removed[rows],
-            masked=self.masked[rows],
-        )
+        parts = self.voxels, self.values, self.removed, self.masked
+        voxels, values, removed, masked = parallel_map(lambda part: part.take(rows, axis=0), parts)
+        return replace(self, voxels=voxels, values=values, removed=removed, masked=masked)
 
     def thinned(self, rate: float) -> Observation:
         """Return an evenly spread sample of the voxels, which no box, parity or mask has a say in.
 
         Whether a voxel is in it follows from its place relative to ``centre``. Samples are nested.
         """
-        return self.only(np.flatnonzero(self._ranks < rate))
+        x, y, z = (
+            (np.arange(n) - at) * step % 1
+            for n, at, step in zip(self.grid.shape, self._centre_voxel, _R3, strict=True)
+        )
+        by_line, along_line = np.add.outer(x, y).astype(np.float32).ravel(), z.astype(np.float32)
+
+        def is_drawn(rows: slice) -> Array:
+            line = self.voxels[rows] // len(z)
+            rank = by_line[line] + along_line[self.voxels[rows] - line * len(z)]
+            return rank - np.floor(rank) < rate
+
+        return self.only(np.flatnonzero(fill_rows(np.empty(len(self.voxels), bool), is_drawn)))
 
     def every_second(self) -> Observation:
         """Return the voxels of every second plane along each axis, counted from ``centre``."""
@@ -75,24 +82,11 @@ class Observation:
     def _centre_voxel(self) -> Array:
         return np.rint(transform_points(self.grid.inverse, self.centre)).astype(int)
 
-    @property
-    def _ranks(self) -> Floats:
-        x, y, z = (
-            (np.arange(n) - at) * step % 1
-            for n, at, step in zip(self.grid.shape, self._centre_voxel, _R3, strict=True)
-        )
-        ranks = np.add.outer(np.add.outer(x, y).astype(np.float32), z.astype(np.float32)).ravel()[self.voxels]
-        return ranks - np.floor(ranks)
-
     def to_volume(self, rows: Array, fill: float = 0) -> Volume:
-        dense = np.zeros((np.prod(self.grid.shape), *rows.shape[1:]), rows.dtype)
+        dense = np.zeros((self.grid.size, *rows.shape[1:]), rows.dtype)
         if fill:
-            dense[:] = fill
-        if rows.ndim == 1:
-            dense[self.voxels] = rows
-        else:
-            whole_row = np.dtype((np.void, rows[0].nbytes))  # scatters several times faster
-            dense.view(whole_row)[:, 0][self.voxels] = np.ascontiguousarray(rows).view(whole_row)[:, 0]
+            fill_rows(dense, lambda _: fill)
+        scatter_rows(dense, self.voxels, rows)
         return Volume(dense.reshape(*self.grid.shape, *rows.shape[1:]), self.grid)
 
 
@@ -106,14 +100,15 @@ def observe(scans: Sequence[Intensities], affine: Affine, template: Template) ->
     """Gather aligned scans around the place where ``affine`` puts the template."""
     centre = bright_centre(scans[0].volume)
     grid = _working_grid(scans[0].volume.grid, centre, affine, template)
-    closeness = sample(template.closeness.moved(affine), grid_points(grid))
-    voxels = np.flatnonzero(closeness > NEAR)
+    stripped = [_is_stripped(scan, affine, template) for scan in scans]
+    voxels, *present = together(
+        lambda: np.flatnonzero(sample_grid(template.closeness.moved(affine), grid).data > NEAR),
+        *(partial(_without_blanks, *pair) for pair in zip(scans, stripped, strict=True)),
+    )
     values = np.empty((len(voxels), len(scans)), np.float32)
     removed = np.zeros(len(voxels), bool)
     masked = np.zeros(len(voxels), bool)
-    stripped = [_is_stripped(scan, affine, template) for scan in scans]
-    for channel, scan in enumerate(scans):
-        data = np.where(scan.blank if stripped[channel] else scan.void(), np.nan, scan.volume.data)
+    for channel, (scan, data) in enumerate(zip(scans, present, strict=True)):
         if scan.lesion is not None:
             data[scan.lesion] = np.nan
             masked |= (
@@ -129,14 +124,18 @@ def observe(scans: Sequence[Intensities], affine: Affine, template: Template) ->
     return Observation(
         grid=grid,
         centre=centre,
-        voxels=voxels[kept],
-        values=values[kept],
-        removed=removed[kept],
-        masked=masked[kept],
+        voxels=voxels.astype(np.int32),
+        values=values,
+        removed=removed,
+        masked=masked,
         stripped=all(stripped),
         ceilings=np.array([scan.ceiling for scan in scans]),
         blurs=blurs,
-    )
+    ).only(np.flatnonzero(kept))
+
+
+def _without_blanks(scan: Intensities, stripped: bool) -> Floats:
+    return np.where(scan.blank if stripped else scan.void(), np.nan, scan.volume.data)
 
 
 def _working_grid(own: Grid, centre: Array, affine: Affine, template: Template) -> Grid:

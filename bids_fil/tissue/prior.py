@@ -22,7 +22,7 @@ def prior_at(
     observation: Observation, rows: slice, template: Template, points_to_template: Warp, prior_blur: float
 ) -> Floats:
     """Return (n, classes) probabilities. ``prior_blur`` is the weight of the blurred template in them."""
-    points = points_to_template(observation.points[rows])
+    points = points_to_template(observation.points(rows))
     out = np.empty((len(points), len(Tissue)), np.float32)
     chances = np.stack([KEPT, 1 - KEPT]) if observation.stripped else np.ones((2, len(Tissue)), np.float32)
     to_sharp, to_wide = matrix32(GRID.inverse), matrix32(template.wide.grid.inverse)

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bids_fil.compiled.decorators import Part, kernel, share_of
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.resample import halve
 from bids_fil.image.smooth import smooth
@@ -19,6 +20,7 @@ from bids_fil.tissue.classes import INTRACRANIAL, Tissue, view
 GRID = Grid(
     (176, 216, 192), np.array([[1, 0, 0, -87.5], [0, 1, 0, -103.5], [0, 0, 1, -103.5], [0, 0, 0, 1.0]])
 )
+_CLASSES = len(Tissue)
 SCALE = 255  # a probability of one
 
 
@@ -36,10 +38,10 @@ class Template:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Template:
-        half = arrays["classes"].cumsum(axis=-1, dtype=np.uint8).transpose(1, 2, 3, 0)
-        data = np.empty((*GRID.shape, len(Tissue)), np.uint8)
-        data[: len(half)] = half
-        data[len(half) :] = data[: len(half)][::-1]
+        differences, data = arrays["classes"], np.empty((*GRID.shape, _CLASSES), np.uint8)
+        if differences.shape != (_CLASSES, GRID.shape[0] // 2, *GRID.shape[1:]):
+            raise ValueError("the template does not lie on its grid")
+        _unfold(np.require(differences, np.uint8, "CW"), data)
         return cls(data)
 
     @property
@@ -66,9 +68,13 @@ class Template:
         return half
 
     @cached_property
+    def _at_4_mm(self) -> Volume:
+        return halve(self.coarse)
+
+    @cached_property
     def wide(self) -> Volume:
         """Probabilities at 4 mm, blurred to where a class may lie before the warp has found it."""
-        return smooth(halve(self.coarse), 6.0)
+        return smooth(self._at_4_mm, 6.0)
 
     @cached_property
     def closeness(self) -> Volume:
@@ -79,8 +85,21 @@ class Template:
         """Return a view of the classes at 2, 4 or 8 mm."""
         key = (matrix.tobytes(), spacing)
         if key not in self._views:
-            if spacing == 2:
-                self._views[key] = Volume(self.coarse.data @ matrix, self.coarse.grid)
-            else:
-                self._views[key] = halve(self.view_at(matrix, spacing // 2))
+            classes = self.coarse if spacing == 2 else self._at_4_mm if spacing == 4 else halve(self._at_4_mm)
+            self._views[key] = Volume(classes.data @ matrix, classes.grid)
         return self._views[key]
+
+
+@kernel
+def _unfold(part: Part, differences: Array, out: Array) -> None:
+    """Sum along the last axis, move the classes behind it, and mirror the half."""
+    for i in share_of(part, differences.shape[1]):
+        for j in range(out.shape[1]):
+            for c in range(_CLASSES):
+                total = 0
+                for k in range(out.shape[2]):
+                    total += differences[c, i, j, k]
+                    out[i, j, k, c] = total & 255
+        left, right = out[i].reshape(-1), out[len(out) - 1 - i].reshape(-1)
+        for n in range(len(left)):
+            right[n] = left[n]

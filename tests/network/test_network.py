@@ -26,6 +26,12 @@ def random_network(dilations, rng):
     return network
 
 
+def outputs(network, nodes, features):
+    out = np.full((len(nodes), OUTPUTS), np.nan)
+    network.apply(nodes, features.__getitem__, out.__setitem__)
+    return out
+
+
 def dense_outputs(weights, dilations, present, features):
     """An ordinary convolutional network for each label, with zeros wherever that label is absent."""
     *kernels, biases, head = weights
@@ -56,7 +62,7 @@ def test_outputs_are_those_of_dense_convolutions_however_the_nodes_are_cut_up(sh
     features[rng.random(features.shape) < 0.5] = 0
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(module, "_planes_at_a_time", lambda: step)
-        found = network(nodes, features.__getitem__)
+        found = outputs(network, nodes, features)
     assert_allclose(found, dense_outputs(network.weights, dilations, present, features), atol=1e-4)
 
 
@@ -91,7 +97,7 @@ def trained_on_differences(steps):
     network = Network.start(INPUTS, (1, 1), OUTPUTS, np.random.default_rng(0))
     optimise(network, draw, steps, 0, lambda done: None)
     features, target = task(np.random.default_rng(99))
-    return network, np.var(network(nodes, features.__getitem__) - target) / np.var(target)
+    return network, np.var(outputs(network, nodes, features) - target) / np.var(target)
 
 
 def test_training_finds_a_known_filter():

@@ -5,6 +5,7 @@ from scipy import ndimage, stats
 
 from bids_fil.image.grid import Volume, transform_points
 from bids_fil.image.smooth import blur
+from bids_fil.image.trilinear import matrix32
 from bids_fil.register import affine as module
 from bids_fil.register.affine import BINS, SUSPECT_ANGLE, Placement, find_affine
 from bids_fil.tissue.classes import FLUID, GREY, INTRACRANIAL, WHITE, T, view
@@ -85,8 +86,8 @@ def test_its_gradient_matches_finite_differences(cost):
 
 def test_screening_scores_nearest_voxels_and_hard_classes(cost):
     affines = np.array([pose((5, 0, 8), (50, 3, 0)), pose((0, 3, 0), (1, 1, 1)), pose(shift=(900, 0, 0))])
-    classes, count, found = cost.fractions.argmax(axis=1), cost.fractions.shape[1], np.empty(3)
-    matrices = np.ascontiguousarray((GRID.inverse @ affines)[:, :3], np.float32)
+    classes, count, found = cost.fractions.argmax(axis=1), cost.classes, np.empty(3)
+    matrices = matrix32(GRID.inverse @ affines)
     module._screen(cost.points, classes, count, cost.bins, matrices, found)
     for affine, merit in zip(affines, found, strict=True):
         covered = inside(GRID, transform_points(affine, cost.points))

@@ -48,8 +48,8 @@ def observation(template):
 
 
 def test_voxels_near_one_millimetre_are_observed_as_they_are(observation):
-    assert_allclose(observation.values[:, 0], sample(scan().volume, observation.points), atol=1e-4)
-    assert np.isin(truth_at(observation.points), BRAIN).sum() == np.isin(CLASSES, BRAIN).sum()
+    assert_allclose(observation.values[:, 0], sample(scan().volume, observation.points()), atol=1e-4)
+    assert np.isin(truth_at(observation.points()), BRAIN).sum() == np.isin(CLASSES, BRAIN).sum()
     assert not observation.stripped
     assert not observation.removed.any()
 
@@ -68,7 +68,7 @@ def test_a_sample_of_the_voxels_is_even_and_fixed_in_the_anatomy(template, spaci
     second = observe([reframed(grid=grid)], AFFINE @ pose(shift=(1.3, 0, -0.6)), template)
     samples = [one.thinned(1 / 8) for one in (first, second)]
     assert len(samples[0].voxels) == pytest.approx(len(first.voxels) / 8, rel=0.01)
-    in_brain = [one.points[np.isin(truth_at(one.points), BRAIN)] for one in samples]
+    in_brain = [one.points()[np.isin(truth_at(one.points()), BRAIN)] for one in samples]
     assert np.quantile(KDTree(in_brain[1]).query(in_brain[0])[0], 0.99) < 0.05
 
 
@@ -108,14 +108,14 @@ def test_what_lies_in_a_lesion_mask_is_not_observed(template):
 def test_stripped_voxels_count_as_removed_and_have_no_intensity(template):
     observation = observe([scan(kept=np.isin(CLASSES, BRAIN))], AFFINE, template)
     assert observation.stripped
-    assert_array_equal(observation.removed, ~np.isin(truth_at(observation.points), BRAIN))
+    assert_array_equal(observation.removed, ~np.isin(truth_at(observation.points()), BRAIN))
     assert_array_equal(np.isnan(observation.values[:, 0]), observation.removed)
 
 
 def test_a_thick_partial_scan_is_missing_beyond_its_slab_and_trusted_less(template):
     slab = GRID.crop([slice(None), slice(None), slice(40, 60, 4)])
     observation = observe([scan(), scan(T2W, grid=slab)], AFFINE, template)
-    beyond = np.abs(observation.points[:, 2] - slab.corners[:, 2].mean()) - 10
+    beyond = np.abs(observation.points()[:, 2] - slab.corners[:, 2].mean()) - 10
     assert np.isnan(observation.values[beyond > 0.1, 1]).all()
     assert not np.isnan(observation.values[beyond < -0.1]).any()
     assert observation.tempering[1] < 0.5 < observation.tempering[0] == 1
@@ -124,7 +124,7 @@ def test_a_thick_partial_scan_is_missing_beyond_its_slab_and_trusted_less(templa
 def test_the_prior_blends_the_warped_template_with_its_blurred_self(template, observation):
     observation, prior_blur = observation.thinned(1 / 8), 0.3
     fit = Estimator(observation, template, AFFINE).start(Warp.from_affine(AFFINE, centred((2, 2, 2))))
-    points = transform_points(np.linalg.inv(AFFINE), observation.points)
+    points = transform_points(np.linalg.inv(AFFINE), observation.points())
     sharp, wide = (
         sample(template.volume, points) / SCALE,
         trilinear(template.wide.data, template.wide.grid, points),
@@ -147,7 +147,7 @@ def test_a_biased_and_misplaced_head_with_bright_fluid_is_classified(template):
     groups = view(GREY, WHITE, [T.VENTRICLE])
     found, truth = (
         classify(observation, template, fit, groups) > 0.5,
-        groups[truth_at(observation.points)] > 0.5,
+        groups[truth_at(observation.points())] > 0.5,
     )
     assert (2 * (found & truth).sum(axis=0) / (found.sum(axis=0) + truth.sum(axis=0))).min() > 0.93
     brain = np.isin(CLASSES, BRAIN)

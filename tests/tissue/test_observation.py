@@ -25,4 +25,4 @@ def test_every_second_plane_is_counted_from_the_centre(centre):
     )
     some, kept = whole.every_second(), tuple(slice(at % 2, None, 2) for at in centre)
     assert_array_equal(some.to_volume(some.values[:, 0]).data, image[kept])
-    assert_allclose(some.points, whole.points.reshape(*image.shape, 3)[kept].reshape(-1, 3))
+    assert_allclose(some.points(), whole.points().reshape(*image.shape, 3)[kept].reshape(-1, 3))

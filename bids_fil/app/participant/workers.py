@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, cast
 from bids_fil.app.options import Options
 from bids_fil.app.runtime.interrupt import Interrupted, stop_on_signals
 from bids_fil.app.runtime.kernels import announce_compiling
-from bids_fil.app.runtime.resources import limit_threads, return_freed_memory, share_out
+from bids_fil.app.runtime.resources import limit_threads, reuse_freed_memory, share_out
 
 # A worker imports this module before it has limited its threads, so nothing here may import NumPy.
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ class _Forward(QueueHandler):
 
 def _serve(connection: Connection, options: Options, cores: int, level: int) -> None:
     limit_threads(cores, blas=1)  # numba's pool cannot grow later
-    return_freed_memory()
+    reuse_freed_memory()
     logger = logging.getLogger("bids_fil")
     logger.setLevel(level)
     logger.addHandler(_Forward(cast(Any, connection)))

@@ -13,7 +13,7 @@ from pathlib import Path
 from bids_fil.errors import InputError
 
 GB = 2**30
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 _BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -71,11 +71,12 @@ def limit_threads(count: int, blas: int | None = None) -> None:
         os.environ["NUMBA_NUM_THREADS"] = str(count)
 
 
-def return_freed_memory() -> None:
-    """Keep glibc from holding on to arrays of up to 32 MB once they are freed, which adds 0.2 GB to a run."""
+def reuse_freed_memory() -> None:
+    """Have glibc keep all memory in one heap. Fresh pages for each large array take a tenth of a run."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 8 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_TRIM_THRESHOLD, GB)
 
 
 def side_by_side(cores: int, jobs: int, memory: float, memory_per_job: int) -> int:
