@@ -3,10 +3,11 @@
 import nibabel as nib
 import numpy as np
 
-from benchmarks.atrophy import DEEP, LOSSES
+from benchmarks.atrophy import DEEP
 from benchmarks.common import DATA, row
 from benchmarks.results import Result, Results, run_parts
 from benchmarks.score import Scores, array, pair_scores
+from benchmarks.volumes import totals
 from bids_fil.image.grid import Volume
 from bids_fil.io.read import read_label_map
 from bids_fil.simulate.render import render
@@ -45,8 +46,7 @@ def heads(results: Results) -> None:
 
 def deep_volumes(results: Results) -> None:
     def volumes(subject: str, contrasts: str) -> np.ndarray:
-        result = of_head(results, subject, contrasts)
-        return np.array([result.volumes(LOSSES[name][0]).sum() for name in DEEP])
+        return totals(of_head(results, subject, contrasts))[: len(DEEP)]
 
     row("Volume against that from T1w", *DEEP)
     table = np.array([volumes(subject, other) / volumes(subject, "T1w") - 1 for subject, other in PAIRS])

@@ -19,7 +19,7 @@ from benchmarks.common import DATA, row
 from bids_fil.fil import decode, encode
 from bids_fil.image import probabilities, smooth
 from bids_fil.network import network
-from bids_fil.network.layer import CHANNELS, Activations
+from bids_fil.network.layer import CHANNELS, Inputs
 from bids_fil.register import deform
 from bids_fil.tissue import posterior, prior
 
@@ -28,8 +28,11 @@ def array_bytes(*args: object) -> int:
     return sum(arg.nbytes for arg in args if isinstance(arg, np.ndarray))
 
 
-def convolution_operations(inputs: Activations, neighbours: np.ndarray, *_: object) -> int:
-    return 2 * CHANNELS * int(np.bitwise_count(inputs.nonzero[neighbours]).sum())
+def convolution_operations(inputs: Inputs, neighbours: np.ndarray, *_: object) -> int:
+    terms = 0
+    for source, nodes in zip((inputs[0], *[inputs[1]] * 5, inputs[2]), neighbours.T, strict=True):
+        terms += int(np.diff(source.starts)[(nodes - source.first + 1).clip(0)].sum())
+    return 2 * CHANNELS * terms
 
 
 def encoding_operations(*args: np.ndarray) -> int:

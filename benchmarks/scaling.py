@@ -22,9 +22,10 @@ def dataset(root: Path, scans: dict[str, Path]) -> Path:
     return root
 
 
-def timed(job: str, raw: Path, out: Path, *words: object) -> None:
+def timed(job: str, raw: Path, out: Path, *words: object) -> float:
     seconds, memory = measure([*COMMAND, raw, out, *map(str, words)])
-    row(job, f"{seconds:.0f}", f"{memory:.2f}")
+    row(job, f"{seconds:.1f}", f"{memory:.2f}")
+    return seconds
 
 
 def modes(scratch: Path, args: argparse.Namespace) -> None:
@@ -39,11 +40,14 @@ def modes(scratch: Path, args: argparse.Namespace) -> None:
 
 
 def throughput(scratch: Path, args: argparse.Namespace) -> None:
-    raw = dataset(scratch / "raw", {f"sub-{n}": DATA.head("06") for n in range(args.scans)})
-    timed(
-        "One scan on one thread", raw, scratch / "one", "participant", "--nprocs", 1, "--participant-label", 0
-    )
-    timed(f"{args.scans} scans on two cores", raw, scratch / "many", "participant", "--nprocs", 2)
+    raw = dataset(scratch / "raw", {f"sub-{n}": DATA.head("02", "T1w") for n in range(args.scans)})
+    one = "participant", "--nprocs", 1, "--participant-label", 0
+    before = timed("One scan on one thread", raw, scratch / "before", *one)
+    many = timed(f"{args.scans} scans on two cores", raw, scratch / "many", "participant", "--nprocs", 2)
+    after = timed("One scan on one thread, again", raw, scratch / "after", *one)
+    row("The rate of the many, over that of the one", f"{args.scans * (before + after) / 2 / many:.2f}", "")
+    files = [path for path in (scratch / "many").rglob("sub-0[_.]*") if path.is_file()]
+    row("A subject's files, and their MB", len(files), f"{sum(f.stat().st_size for f in files) / 1e6:.1f}")
 
 
 def group(scratch: Path, args: argparse.Namespace) -> None:

@@ -29,6 +29,7 @@ def simulate(piece: Piece, contrasts: Sequence[Contrast], rng: np.random.Generat
         removed = (piece.height + 0.5 * noise(rng, 4, shape) > rng.uniform(0, 2.5)).ravel()
         values[removed] = np.nan
         prior = prior * np.where(removed[:, None], 1 - KEPT, KEPT)
+        prior /= prior.sum(axis=1, keepdims=True) + np.float32(1e-12)
     means, variances = np.stack(
         [_materials(one, contrast, stripped, rng) for one, contrast in zip(scans, contrasts, strict=True)], -1
     )

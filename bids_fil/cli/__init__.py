@@ -10,12 +10,13 @@ import argparse
 import logging
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import TypeVar
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.options import Options
 from bids_fil.app.runtime.interrupt import Interrupted, raise_if_interrupted, stop_on_signals
-from bids_fil.app.runtime.resources import limit_threads, reuse_freed_memory, usable_cores
+from bids_fil.app.runtime.resources import lasting_objects, limit_threads, reuse_freed_memory, usable_cores
 from bids_fil.cli.arguments import parse_options
 from bids_fil.cli.display import display
 from bids_fil.errors import InputError
@@ -78,15 +79,16 @@ def _run(options: Options, progress: Progress) -> int:
     limit_threads(usable_cores(options.nprocs))
     reuse_freed_memory()
 
-    from bids_fil.app.outputs.folder import check_output
-    from bids_fil.app.runtime.kernels import announce_compiling, kernel_cache
+    with lasting_objects():
+        from bids_fil.app.outputs.folder import check_output
+        from bids_fil.app.runtime.kernels import announce_compiling, kernel_cache
 
     check_output(options)  # first, because the cache may have to go there
-    with kernel_cache(options.work_dir, options.scratch), announce_compiling():
-        if options.level == "group":
-            from bids_fil.app.group.run import run_group
-
-            return run_group(options, progress)
-        from bids_fil.app.participant.run import run_participant
-
-        return run_participant(options, progress)
+    with kernel_cache(options.work_dir, options.scratch), ExitStack() as stack:
+        with lasting_objects():
+            stack.enter_context(announce_compiling())
+            if options.level == "group":
+                from bids_fil.app.group.run import run_group as run
+            else:
+                from bids_fil.app.participant.run import run_participant as run
+        return run(options, progress)

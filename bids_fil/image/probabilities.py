@@ -70,7 +70,7 @@ def blend_candidates(mean: tuple[Array, Array], new: tuple[Array, Array], fracti
 
 
 @inline
-def _tally(label_ids: Array, by_label: Floats, count: int, label: int, weight: Number) -> int:
+def _tally(label_ids: Array, by_label: Floats, count: int, label: Number, weight: Number) -> int:
     """Add to a label's total, and list the label if it is new. A search would mispredict its branches."""
     before = by_label[np.uint64(label)]
     label_ids[np.uint64(count)], by_label[np.uint64(label)] = label, before + weight
@@ -92,15 +92,15 @@ def keep_likeliest(
     # A key holds the total above the slot, so an insertion sort needs no branch. Of equals, the first wins.
     first = second = third = fourth = 0
     for slot in range(count):
-        key = np.int64(totals[slot] * _KEY_UNIT) << 16 | (0xFFFF - slot)
+        key = int(totals[slot] * _KEY_UNIT) << 16 | (0xFFFF - slot)
         first, key = max(first, key), min(first, key)
         second, key = max(second, key), min(second, key)
         third, key = max(third, key), min(third, key)
         fourth = max(fourth, key)
     for rank, key in enumerate((first, second, third, fourth)):
-        slot, row = np.uint64(0xFFFF - (key & 0xFFFF) if key else 0), np.uint64(n)
-        labels[row, rank] = label_ids[slot] * (key > 0)
-        probability[row, rank] = min(totals[slot] * np.float32(CERTAIN) + np.float32(0.5), CERTAIN) * (
+        best, row = np.uint64(0xFFFF - (key & 0xFFFF) if key else 0), np.uint64(n)
+        labels[row, rank] = label_ids[best] * (key > 0)
+        probability[row, rank] = min(totals[best] * np.float32(CERTAIN) + np.float32(0.5), CERTAIN) * (
             key > 0
         )
 

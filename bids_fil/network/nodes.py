@@ -78,7 +78,9 @@ def _number(counts: Array, starts: Array, voxels: Array) -> None:
 def _link(index: NodeIndex, dilation: int, first: int, out: Array) -> None:
     nx, ny, nz = index.shape
     x, y = dilation * ny * nz, dilation * nz
-    i = j = row_start = 0
+    i: Number = 0
+    j: Number = 0
+    row_start: Number = 0
     for n in range(len(out)):
         voxel, label_id = np.int64(index.voxels[np.uint64(first + n)]), index.label_ids[np.uint64(first + n)]
         if voxel >= row_start + nz:  # dividing is slow

@@ -41,7 +41,7 @@ class Template:
         differences, data = arrays["classes"], np.empty((*GRID.shape, _CLASSES), np.uint8)
         if differences.shape != (_CLASSES, GRID.shape[0] // 2, *GRID.shape[1:]):
             raise ValueError("the template does not lie on its grid")
-        _unfold(np.require(differences, np.uint8, "CW"), data)
+        _unfold(np.require(differences, np.uint8, ["C", "W"]), data)
         return cls(data)
 
     @property

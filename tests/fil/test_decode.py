@@ -92,3 +92,11 @@ def test_reconstructions_of_shifted_patches_are_averaged_where_there_are_any(mod
         parts.append(moved(volume, shift, np.nan))
     reconstruct(model.encoder, np.hstack([latents, -latents]), tissue, SHIFTS)
     assert_allclose(tissue[..., :-1], np.ma.masked_invalid(parts).mean(axis=0).filled(7), atol=1e-4)
+
+
+def test_a_coarser_reconstruction_holds_every_second_voxel(model, latents):
+    whole = np.full((*model.encoder.layout.shape, TISSUES + 1), 7, np.float32)
+    coarse = whole[::2, ::2, ::2].copy()
+    for tissue, step in (whole, 1), (coarse, 2):
+        reconstruct(model.encoder, np.hstack([latents, -latents]), tissue, SHIFTS, step)
+    assert_allclose(coarse, whole[::2, ::2, ::2])

@@ -5,7 +5,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bids_fil.image.grid import Volume
-from bids_fil.image.resample import blur_present, bounding_box, grid_points, halve, resample, sample
+from bids_fil.image.resample import (
+    blur_present,
+    bounding_box,
+    grid_points,
+    halve,
+    resample,
+    sample,
+    sample_grid,
+    scatter_rows,
+)
 from bids_fil.image.smooth import blur
 from tests.numerics import OBLIQUE, centred, inside, points_around, positions, trilinear
 
@@ -20,6 +29,7 @@ def test_grid_points_are_in_c_order():
     expected, some = positions(OBLIQUE).reshape(-1, 3), np.array([503, 0, 77])
     assert_allclose(grid_points(OBLIQUE), expected, atol=1e-5)
     assert_allclose(grid_points(OBLIQUE, some), expected[some], atol=1e-5)
+    assert_allclose(grid_points(OBLIQUE, slice(77, 503)), expected[77:503], atol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.uint8])
@@ -90,3 +100,21 @@ def test_bounding_box_is_tight_and_stays_in_the_array(voxels, margin):
 def test_a_single_plane_is_refused_since_the_kernels_would_read_beyond_it():
     with pytest.raises(ValueError, match="cannot interpolate"):
         sample(Volume(np.zeros((3, 1, 3)), centred((3, 1, 3))), POINTS)
+
+
+@pytest.mark.parametrize("channels", [3, 4])
+def test_a_grid_of_several_runs_is_sampled_as_scipy_does(channels):
+    grid = OBLIQUE.with_spacing(OBLIQUE.spacing / 6)
+    assert grid.size > 1 << 16
+    expected = trilinear(noise(channels), OBLIQUE, positions(grid))
+    assert_allclose(sample_grid(Volume(noise(channels), OBLIQUE), grid).data, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("row", [(), (3,), (8,)])
+def test_rows_are_scattered_as_numpy_does(row):
+    rng = np.random.default_rng(0)
+    indices, rows = rng.permutation(100_000)[:70_000], rng.integers(256, size=(70_000, *row), dtype=np.uint8)
+    found, expected = np.ones((2, 100_000, *row), np.uint8)
+    scatter_rows(found, indices, np.asfortranarray(rows))
+    expected[indices] = rows
+    assert_array_equal(found, expected)

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bids_fil.image.probabilities import CANDIDATES
 from bids_fil.network import network as module
 from bids_fil.network.network import Network
-from bids_fil.network.nodes import STENCIL, Nodes
+from bids_fil.network.nodes import MOST_IN_A_VOXEL, STENCIL, Nodes
 from bids_fil.network.optimise import Batch, optimise
 
 LABELS, INPUTS, OUTPUTS = 3, 8, 2
@@ -121,3 +122,16 @@ def test_arrays_that_do_not_fit_together_are_refused(name):
     arrays[f"net.{name}"] = arrays[f"net.{name}"][1:]
     with pytest.raises(ValueError, match="do not fit"):
         Network.from_arrays(arrays, "net", INPUTS, OUTPUTS)
+
+
+def test_nodes_whose_channels_are_all_active_are_summed_in_full():
+    rng = np.random.default_rng(0)
+    (nodes, present), network = random_nodes((5, 5, 5), rng), random_network((1, 1), rng)
+    network.biases[0] = 20
+    features = rng.standard_normal((len(nodes), INPUTS), np.float32)
+    expected = dense_outputs(network.weights, (1, 1), present, features)
+    assert_allclose(outputs(network, nodes, features), expected, atol=1e-3)
+
+
+def test_a_voxel_has_room_for_all_the_correctors_candidates():
+    assert CANDIDATES <= MOST_IN_A_VOXEL

@@ -26,13 +26,13 @@ from bids_fil.app.outputs.subject_report import SubjectPages
 from bids_fil.app.outputs.tables import Tables
 from bids_fil.app.train.run import labelling_command, run_training
 from bids_fil.io.files import atomic_directory, is_folder, write_atomic
-from bids_fil.progress import Progress, silent
+from bids_fil.progress import Progress
 from bids_fil.report.group import GroupResults, group_page
 
 log = logging.getLogger(__name__)
 
 
-def run_group(options: Options, progress: Progress = silent) -> int:
+def run_group(options: Options, progress: Progress) -> int:
     """Return the exit code. Subjects without a labelling are listed, and do not change it."""
     root, trains = options.output_dir, bool(options.train or options.folds)
     dataset, covariates = open_dataset(options), Covariates(options.bids_dir)

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, cast
 from bids_fil.app.options import Options
 from bids_fil.app.runtime.interrupt import Interrupted, stop_on_signals
 from bids_fil.app.runtime.kernels import announce_compiling
-from bids_fil.app.runtime.resources import limit_threads, reuse_freed_memory, share_out
+from bids_fil.app.runtime.resources import lasting_objects, limit_threads, reuse_freed_memory, share_out
 
 # A worker imports this module before it has limited its threads, so nothing here may import NumPy.
 if TYPE_CHECKING:
@@ -139,7 +139,8 @@ def _serve(connection: Connection, options: Options, cores: int, level: int) -> 
     logger.setLevel(level)
     logger.addHandler(_Forward(cast(Any, connection)))
 
-    from bids_fil.app.participant.labeller import Labeller
+    with lasting_objects():
+        from bids_fil.app.participant.labeller import Labeller
 
     def report(stage: str, done: float) -> None:
         connection.send((stage, done))

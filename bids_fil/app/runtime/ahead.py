@@ -7,18 +7,21 @@ helper processes from its end, until they meet in the cache. `python -m tools.li
 from __future__ import annotations
 
 import json
+import logging
 import os
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numba
 
 from bids_fil.compiled.signatures import Specialisation
+
+log = logging.getLogger(__name__)
 
 LIST = Path(__file__).with_name("kernels.jsonl")
 _MOST_HELPERS = 3  # each takes 0.3 GB
@@ -51,7 +54,7 @@ def kernels_ahead(cores: int, *, needed_here: bool) -> Iterator[None]:
     try:
         with ThreadPoolExecutor(1) as pool:
             if cores > 1 and not numba.config.DISABLE_JIT:
-                pool.submit(get_ready)
+                pool.submit(get_ready).add_done_callback(_log_failure)
             try:
                 yield
             finally:
@@ -60,6 +63,11 @@ def kernels_ahead(cores: int, *, needed_here: bool) -> Iterator[None]:
         for helper in helpers:
             helper.kill()
             helper.wait()
+
+
+def _log_failure(attempt: Future[None]) -> None:
+    if error := attempt.exception():
+        log.debug("The kernels could not be got ready ahead of need.", exc_info=error)
 
 
 def _start_helper(kernels: list[Specialisation]) -> subprocess.Popen[bytes]:

@@ -33,7 +33,7 @@ print([(k.is_stored(), len(k.dispatcher.signatures)) for k in kernels])
         (1, 2),
         (np.zeros(1, bool), 2),
         np.zeros((3, 3))[::2],
-        Activations.room_for(1),
+        (Activations.of(np.ones((1, 8), np.float32)),) * 3,
     ],
 )
 def test_a_type_survives_being_written_down(value):
