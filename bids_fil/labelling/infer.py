@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_fil.compiled.threads import in_chunks
+from bids_fil.compiled.threads import fill_planes, in_chunks
 from bids_fil.fil.decode import decode, reconstruct
 from bids_fil.fil.encode import encode
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities, blend_candidates
-from bids_fil.image.resample import grid_points, resample
-from bids_fil.image.smooth import blur
+from bids_fil.image.resample import grid_points, resample, to_bytes
+from bids_fil.image.smooth import smooth_bytes
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.to_template import warp_tissue
 from bids_fil.labelling.volumes import expected_volumes
@@ -24,7 +24,7 @@ from bids_fil.tissue.classes import BRAIN_VIEW
 from bids_fil.tissue.template import Template
 
 _REFINE = Schedule(steps=10, fluid=1.5, elastic=0.5)
-_PATCH_EDGES = 0.3  # voxels; blurs the steps between patches, which would pull like anatomy
+_PATCH_EDGES = 0.3  # mm; blurs the steps between patches, which would pull like anatomy
 # Iterations alternate between the two halves of a cube's corners, as shifts of the patches in voxels.
 _SHIFT_SETS = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) * np.array([1, -1])[:, None, None]
 
@@ -87,6 +87,7 @@ def infer_each(
             del warped
             warp = deform(_own_template(first, template, latents, shifts), tissue, warp, _REFINE)
     del tissue
+    warp = replace(warp)  # without its inverse, which is large
     return [
         Inference(
             LabelProbabilities.at(registered.fractions.grid, voxels, *mean),
@@ -127,4 +128,5 @@ def correct(
 def _own_template(label_model: LabelModel, template: Template, latents: Floats, shifts: Array) -> Volume:
     own = resample(template.view_at(BRAIN_VIEW, 2), label_model.grid)
     reconstruct(label_model.patches.encoder, latents, own.data, shifts)
-    return Volume(blur(own.data, _PATCH_EDGES), own.grid)
+    rounded = fill_planes(np.empty(own.data.shape, np.uint8), lambda planes: to_bytes(own.data[planes]))
+    return smooth_bytes(Volume(rounded, own.grid), _PATCH_EDGES)

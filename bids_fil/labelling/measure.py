@@ -74,7 +74,7 @@ def measure(
 
 def _of_warp(fitted: FittedScans, warp: Warp) -> dict[str, Any]:
     """Return the fields of a `Labelling` that describe the registration."""
-    grid = fitted.scans[0].grid
+    grid, warp = fitted.scans[0].grid, warp.on_grid(fitted.template.coarse.grid)
     around_cranium = _at_nodes(warp.inverse(), fitted.observation.grid.with_spacing(2.0))
     # ITK takes the identity outside a field, so the one that is saved covers the whole scan.
     whole_scan = grid.with_spacing(max(2.0, (grid.spacing * grid.shape).max() / _MOST_NODES))

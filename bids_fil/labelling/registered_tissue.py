@@ -36,7 +36,9 @@ class RegisteredTissue:
     @property
     def voxels(self) -> Array:
         """The flat indices of the voxels that get a label."""
-        return np.append(np.flatnonzero(self.fractions.data.view(np.uint64) != 0), self.masked)
+        return np.append(np.flatnonzero(self.fractions.data.view(np.uint64) != 0), self.masked).astype(
+            np.int32
+        )
 
     @property
     def brain_view(self) -> Volume:

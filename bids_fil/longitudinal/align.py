@@ -13,8 +13,9 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
+from bids_fil.compiled.threads import fill_rows
 from bids_fil.compiled.vector import LANES
-from bids_fil.image.grid import Array, Grid, Volume
+from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.smooth import blur
 from bids_fil.longitudinal.difference import Comparison
@@ -31,7 +32,7 @@ class _Level(NamedTuple):
 
 
 _COARSE = _Level(6, 2.5, 8, 40), _Level(4, 1.5, 5, 40), _Level(2, 1, 3, 16)
-_FINE = _Level(2, 0.7, 3, 40), _Level(1, 0.3, 3, 30)
+_FINE = _Level(2, 0.7, 3, 40), _Level(1, 0, 3, 30)
 _MARGIN = 4  # mm around the brain
 # Near the end of the data, as of a stripped scan, a voxel shows where they end and not where the brain does.
 _RIM = 1.0  # voxels of blur, within which
@@ -80,13 +81,9 @@ def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | Non
 
 
 def _step(visits: Sequence[Visit], grid: Grid, compartments: Array, sweeps: int) -> None:
-    points, (total, count) = grid_points(grid), np.zeros((2, *grid.shape), np.float32)
+    total, count = np.zeros((2, *grid.shape), np.float32)
     for visit in visits:
-        image = Volume(visit.shelf["smooth"], visit.grid).moved(np.linalg.inv(visit.pose).astype(np.float64))
-        at = points + visit.warp.displacement.data.reshape(len(points), -1)[:, :3]
-        visit.shelf["warped"] = warped = sample(image, at).reshape(grid.shape)
-        total += np.nan_to_num(warped)
-        count += ~np.isnan(warped)
+        visit.shelf["warped"] = _add_warped(visit, grid, total.reshape(-1), count.reshape(-1))
     # Where a session's data end, the mean has an edge that is none of the brain's.
     usable = np.pad(((count > 1) & (np.abs(blur(count, 0.5) - count) < 0.05))[1:-1, 1:-1, 1:-1], 1)
     comparison = Comparison(Volume(total / np.maximum(count, 1), grid), usable)
@@ -100,6 +97,21 @@ def _step(visits: Sequence[Visit], grid: Grid, compartments: Array, sweeps: int)
     for visit in visits:
         warp = visit.warp
         visit.keep_warp(warp.with_displacement(warp.displacement.data - drift))
+
+
+def _add_warped(visit: Visit, grid: Grid, total: Floats, count: Floats) -> Floats:
+    """Return a session's smoothed intensities in the subject's space, and add them to the sums."""
+    image = Volume(visit.shelf["smooth"], visit.grid).moved(np.linalg.inv(visit.pose).astype(np.float64))
+    displacement = visit.warp.displacement.data.reshape(-1, LANES)
+
+    def add(rows: slice) -> Floats:
+        warped = sample(image, grid_points(grid, rows) + displacement[rows, :3])
+        known = ~np.isnan(warped)
+        total[rows] += np.where(known, warped, 0)
+        count[rows] += known
+        return warped
+
+    return fill_rows(np.empty(grid.size, np.float32), add).reshape(grid.shape)
 
 
 def _nearest(volume: Volume, grid: Grid) -> Array:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
+from bids_fil.compiled.threads import fill_rows, parallel_map
 from bids_fil.image.grid import Array, Floats, Grid, Volume
-from bids_fil.image.resample import grid_points, sample
+from bids_fil.image.resample import grid_points, sample, scatter_rows
 from bids_fil.image.smooth import smooth
 from bids_fil.register.membrane import Mismatch
 
 _STIFFNESS = 300.0  # of the membrane, against differences in units of their noise
-_OUTLIER = 3.0  # times the noise; a larger difference, such as a new lesion, counts less
+_OUTLIER = 2.0  # times the noise; a larger difference, such as a new lesion, counts less
 _LEAST_NOISE = 0.003  # of the brain's intensity
-_EDGE = 3.0  # times the median squared slope
+_EDGE = 1.0  # times the median squared slope
 _LEVERAGE = 5  # the power of the local detail that the weights are divided by
 # In mm. Motion and flow brighten patches of about a centimetre, which would pass for a change of thickness.
 _BIAS_SCALE = 3.0
@@ -27,14 +30,14 @@ class Comparison:
 
     def __init__(self, mean: Volume, usable: Array) -> None:
         self._mean, self._voxels = mean, np.flatnonzero(usable)
-        self._points = grid_points(mean.grid, self._voxels)
+        self._points, count = grid_points(mean.grid, self._voxels), len(self._voxels)
         self._coarse = mean.grid.with_spacing(max(2.0, mean.grid.spacing[0]))
-        self._cells = _cells_of(self._points, self._coarse)
-        flat, (_, ny, nz) = mean.data.ravel(), mean.grid.shape
-        pairs = [(flat[self._voxels + stride], flat[self._voxels - stride]) for stride in (ny * nz, nz, 1)]
-        self._values = flat[self._voxels]
-        self._curvature = np.sum([after + before for after, before in pairs], axis=0) - 6 * self._values
-        slope = np.sum([(after - before) ** 2 for after, before in pairs], axis=0)
+        self._cells = fill_rows(
+            np.empty(count, np.intp), lambda rows: _cells_of(self._points[rows], self._coarse)
+        )
+        self._strides = mean.grid.shape[1] * mean.grid.shape[2], mean.grid.shape[2], 1
+        self._values = mean.data.ravel()[self._voxels]
+        slope = fill_rows(np.empty(count, np.float32), self._squared_slope)
         # Contrast and bias are told from even tissue. At an edge they look like a shift of it.
         self._even = 1 / (1 + (slope / (_EDGE * _median(slope) + _TINY)) ** 2)
         # Where edges are dense and strong, as in the cortex, they would bend the membrane with their noise.
@@ -46,43 +49,65 @@ class Comparison:
         known = ~np.isnan(excess)
         excess[~known] = 0
         even = self._even * known
-        excess -= self._contrast(excess, even)
+        factors = self._fit_contrast(excess, even)
+        fill_rows(excess, lambda rows: excess[rows] - factors @ self._contrast_terms(rows))
         excess -= values * self._local_ratio(even * values * excess, even * values**2, _BIAS_SCALE)
-        noise = max(1.4826 * _median(np.abs(excess[known])), _LEAST_NOISE)
+        some = _some(len(excess))
+        noise = max(1.4826 * _median(np.abs(excess[some][known[some]])), _LEAST_NOISE)
         residual, weights = np.zeros((2, *image.shape), np.float32)
-        residual.ravel()[self._voxels] = excess
-        weights.ravel()[self._voxels] = (
-            known * self._leverage / (noise**2 + (excess / _OUTLIER) ** 2) / _STIFFNESS
-        )
+        scatter_rows(residual.ravel(), self._voxels, excess)
+        trust = known * self._leverage / (noise**2 + (excess / _OUTLIER) ** 2) / _STIFFNESS
+        scatter_rows(weights.ravel(), self._voxels, trust)
         return Mismatch(self._mean.data, residual, weights)
 
-    def _contrast(self, excess: Floats, weights: Floats) -> Floats:
-        """Fit a parabola, which gives fluid, grey and white matter a level each, and a change of sharpness.
+    def _beside(self, rows: slice, step: int) -> tuple[Floats, Floats]:
+        flat, voxels = self._mean.data.ravel(), self._voxels[rows]
+        return flat.take(voxels + step), flat.take(voxels - step)
 
-        Each cell has a gain of its own in that fit, or a bias would pass for contrast.
+    def _squared_slope(self, rows: slice) -> Floats:
+        return np.sum([np.subtract(*self._beside(rows, stride)) ** 2 for stride in self._strides], axis=0)
+
+    def _contrast_terms(self, rows: slice) -> Floats:
+        """A parabola gives fluid, grey and white matter a level each. Second derivatives give a change of
+        sharpness, in any direction: motion blurs along one.
         """
-        columns, some = [np.ones_like(excess), self._values**2, self._curvature], _some(len(excess))
+        values = self._values[rows]
+
+        def both(step: int) -> Floats:
+            return np.add(*self._beside(rows, step))
+
+        straight = [both(stride) - 2 * values for stride in self._strides]
+        mixed = [both(one + other) - both(one - other) for one, other in combinations(self._strides, 2)]
+        return np.array([np.ones_like(values), values**2, *straight, *mixed])
+
+    def _fit_contrast(self, excess: Floats, weights: Floats) -> Floats:
+        """Return a factor for each term. Each cell has its own gain, or a bias would pass for contrast."""
+        some = _some(len(excess))
         cells = _cells_of(self._points[some], self._mean.grid.with_spacing(_CONTRAST_CELL))
         root = np.sqrt(weights[some].astype(float))
         values = root * self._values[some]
+        squares = np.bincount(cells, values**2) + _TINY
 
         def without_gain(column: Floats) -> Array:
-            gains = np.bincount(cells, values * root * column[some]) / (np.bincount(cells, values**2) + _TINY)
-            return root * column[some] - values * gains[cells]
+            return root * column - values * (np.bincount(cells, values * root * column) / squares)[cells]
 
-        factors = np.linalg.lstsq(np.column_stack(list(map(without_gain, columns))), without_gain(excess))[0]
-        return np.sum(
-            [np.float32(factor) * column for factor, column in zip(factors, columns, strict=True)], axis=0
-        )
+        rest = np.array(parallel_map(without_gain, [*self._contrast_terms(some), excess[some]]))
+        products = rest @ rest.T
+        return np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0].astype(np.float32)
 
     def _local_ratio(self, first: Floats, second: Floats, scale: float) -> Floats:
         """Return the smoothed first over the smoothed second."""
         grid = self._coarse
-        sums = (np.bincount(self._cells, part, int(np.prod(grid.shape))) for part in (first, second))
-        above, below = (
-            smooth(Volume(s.reshape(grid.shape), grid), max(scale, grid.spacing[0])).data for s in sums
+
+        def smoothed(part: Floats) -> Floats:
+            sums = np.bincount(self._cells, part, grid.size).reshape(grid.shape)
+            return smooth(Volume(sums, grid), max(scale, grid.spacing[0])).data
+
+        above, below = parallel_map(smoothed, (first, second))
+        ratio = Volume(above / (below + np.float32(1e-6)), grid)
+        return fill_rows(
+            np.empty(len(first), np.float32), lambda rows: np.nan_to_num(sample(ratio, self._points[rows]))
         )
-        return np.nan_to_num(sample(Volume(above / (below + np.float32(1e-6)), grid), self._points))
 
 
 def _cells_of(points: Floats, grid: Grid) -> Array:

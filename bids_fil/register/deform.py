@@ -49,7 +49,7 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
 
     Both volumes hold the same fractions, in eight channels. The last channel is a weight:
     constant in the template; 1 where the subject has data and 0 elsewhere, as are its fractions.
-    The subject's may be uint8, in 255ths.
+    Either may be uint8, in 255ths.
 
     The squared difference is descended by moving the template, as in the generative model, so the
     force follows the template's gradient alone. Following the subject's would squeeze out whatever
@@ -62,12 +62,12 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
     to_world = matrix32(template.grid.affine)
     to_subject = matrix32(subject.grid.inverse @ warp.after)
     curvature = np.zeros(template.grid.shape, np.float32)
-    _curvature(template.data, spacing, curvature)
-    unit = 1 / full_scale(subject.data)
+    units = 1 / full_scale(template.data), 1 / full_scale(subject.data)
+    _curvature(template.data, spacing / units[0], curvature)
     force, step = np.empty((2, *displacement.shape), np.float32)
     for _ in range(schedule.steps):
         _force(
-            template.data, curvature, spacing, subject.data, unit, displacement, to_world, to_subject, force
+            template.data, curvature, spacing, subject.data, units, displacement, to_world, to_subject, force
         )
         blur(force, schedule.fluid / spacing, step)
         _compose(displacement, step, spacing, np.float32(schedule.damping))
@@ -77,7 +77,7 @@ def deform(template: Volume, subject: Volume, warp: Warp, schedule: Schedule) ->
 
 
 @inline
-def _differences(template: Floats, voxel: int) -> tuple[Any, Any, Any]:
+def _differences(template: Array, voxel: int) -> tuple[Any, Any, Any]:
     """Return the central differences of all channels along the three axes."""
     at, y, like = voxel * _CHANNELS, _CHANNELS * template.shape[2], repeat_eight(0)
     x = y * template.shape[1]
@@ -89,7 +89,7 @@ def _differences(template: Floats, voxel: int) -> tuple[Any, Any, Any]:
 
 
 @kernel
-def _curvature(part: Part, template: Floats, spacing: Floats, out: Floats) -> None:
+def _curvature(part: Part, template: Array, spacing: Floats, out: Floats) -> None:
     """Write the squared gradient over all channels: the trace of the Gauss-Newton Hessian."""
     nx, ny, nz, _ = template.shape
     sx, sy, sz = 0.5 / spacing[0], 0.5 / spacing[1], 0.5 / spacing[2]
@@ -104,11 +104,11 @@ def _curvature(part: Part, template: Floats, spacing: Floats, out: Floats) -> No
 @kernel
 def _force(
     part: Part,
-    template: Floats,
+    template: Array,
     curvature: Floats,
     spacing: Floats,
     subject: Array,
-    unit: Number,
+    units: tuple[Number, Number],
     displacement: Floats,
     to_world: Floats,
     to_subject: Floats,
@@ -116,7 +116,8 @@ def _force(
 ) -> None:
     """Write the descent direction, and in the fourth channel the curvature where the subject has data."""
     nx, ny, nz, _ = template.shape
-    scales = lanes_of(-0.5 / spacing[0], -0.5 / spacing[1], -0.5 / spacing[2], 1) * unit
+    half = -0.5 * units[0]
+    scales = lanes_of(half / spacing[0], half / spacing[1], half / spacing[2], 1) * units[1]
     flat, voxels = curvature.reshape(-1), np.empty(nz, np.int64)
     places, fractions = np.empty((nz, LANES), np.float32), np.empty((nz, _CHANNELS), np.float32)
     for i in share_of(part, nx):
@@ -139,7 +140,7 @@ def _force(
                     fractions[n, -1],
                     load_like(fractions, n * _CHANNELS, repeat_eight(0)),
                 )
-                excess = own - load_like(template, voxel * _CHANNELS, own) * weight
+                excess = own - load_like(template, voxel * _CHANNELS, own) * (weight * units[0])
                 dx, dy, dz = _differences(template, voxel)
                 x, y, z = sum_lanes(excess * dx), sum_lanes(excess * dy), sum_lanes(excess * dz)
                 store(out, voxel * LANES, lanes_of(x, y, z, weight * flat[np.uint64(voxel)]) * scales)

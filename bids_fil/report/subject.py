@@ -58,7 +58,7 @@ class Section:
 
 def records_on(page: str) -> dict[str, str]:
     """Return the `Section.record` of each labelling on a page, by name; empty on pages of old releases."""
-    return dict(re.findall(r'^<section id="([^"]+)"(?: data-record="(\w*)")?>$', page, re.MULTILINE))
+    return dict(re.findall(r'\n<section id="([^"]+)"(?: data-record="(\w*)")?>$', page, re.MULTILINE))
 
 
 def subject_page(

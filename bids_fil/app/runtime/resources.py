@@ -15,7 +15,7 @@ from pathlib import Path
 from bids_fil.errors import InputError
 
 GB = 2**30
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _BLAS_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -74,11 +74,11 @@ def limit_threads(count: int, blas: int | None = None) -> None:
 
 
 def reuse_freed_memory() -> None:
-    """Have glibc keep all memory in one heap. Fresh pages for each large array take a tenth of a run."""
+    """Have glibc keep the freed memory of all but the largest arrays. Fresh pages take a tenth of a run."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
         mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_TRIM_THRESHOLD, GB)
 
 
 @contextmanager
