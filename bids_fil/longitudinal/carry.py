@@ -22,8 +22,7 @@ from bids_fil.model.model import Model
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.context import OUTPUTS
 
-_FLOOR = 0.1 * 255  # so that no tissue rules a label out
-_TEMPERING = 0.7
+_FLOOR = 0.05 * 255  # so that no tissue rules a label out
 _UNBLUR = 1 / 12
 
 
@@ -114,7 +113,7 @@ def _sharpen(part: Part, labels: Array, probability: Array, voxels: Array, steps
                 other = min(max(voxels[n] + step, 0), len(labels) - 1)
                 place = find_among_four(labels, other * CANDIDATES, labels[voxels[n], rank])
                 around += probability[other, place % CANDIDATES] * (place < CANDIDATES)
-            out[n, rank] = max(own - np.float32(_UNBLUR) * (around - len(steps) * own), 0)
+            out[n, rank] = np.maximum(own - np.float32(_UNBLUR) * (around - len(steps) * own), 0)
 
 
 def with_own_tissue(labels: Array, probability: Array, mean: Floats, own: Array) -> tuple[Array, Array]:
@@ -153,7 +152,7 @@ def _weigh(
             for t in range(profiles.shape[1]):
                 after += profiles[labels[n, rank], t] * own[n, t]
                 before += profiles[labels[n, rank], t] * mean[n, t]
-            weighed[rank] = probability[n, rank] * (after / before) ** np.float32(_TEMPERING)
+            weighed[rank] = probability[n, rank] * after / before
             total += weighed[rank]
         for rank in range(CANDIDATES):
             weighed[rank] /= total
