@@ -41,7 +41,7 @@ def encoding_operations(*args: np.ndarray) -> int:
 
 
 KERNELS = [
-    (network, "convolve", convolution_operations, "GFLOP/s"),
+    (network, "convolve_and_pack", convolution_operations, "GFLOP/s"),
     (encode, "_iterate_latents", encoding_operations, "GFLOP/s"),
     (decode, "_decode", array_bytes, "GB/s"),
     (smooth, "_convolve", array_bytes, "GB/s"),
@@ -75,10 +75,11 @@ def vector_share(kernel: numba.core.registry.CPUDispatcher) -> str:
 def meter(module: ModuleType, name: str, count: Callable[..., int]) -> tuple[Callable, Counter]:
     kernel, totals = getattr(module, name), Counter()
 
-    def metered(*args: object) -> None:
+    def metered(*args: object) -> object:
         start = time.perf_counter()
-        kernel(*args)
+        result = kernel(*args)
         totals.update(seconds=time.perf_counter() - start, work=count(*args))
+        return result
 
     setattr(module, name, metered)
     return kernel, totals

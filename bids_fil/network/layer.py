@@ -27,6 +27,7 @@ from bids_fil.network.nodes import STENCIL
 CHANNELS = ROW  # of every layer's output, and the most of its input
 TAPS = len(STENCIL)
 _ROOM = TAPS * CHANNELS + COPIED  # for the terms of one node
+_RUN = 8  # nodes that are summed before they are packed
 _CACHE_LINE = 64  # bytes
 
 
@@ -59,15 +60,29 @@ def aligned_empty(*shape: int) -> Floats:
 
 
 @serial
+def _room_for(nodes: int, width: int) -> tuple[Array, Floats, Array]:
+    most = nodes * width + COPIED
+    return np.zeros(nodes + 2, np.uint32), np.empty(most, np.float32), np.empty(most, np.uint8)
+
+
+@serial
+def _trimmed(starts: Array, values: Floats, channels: Array) -> tuple[Array, Floats, Array]:
+    return starts, values[: starts[-1] + COPIED].copy(), channels[: starts[-1] + COPIED].copy()
+
+
+@inline
+def _append_row(dense: Floats, row: int, width: int, values: Floats, channels: Array, end: int) -> int:
+    for k in range(0, width, PACKED):
+        end = append_nonzero(load_like(dense, row * width + k, repeat_eight(0)), values, channels, end, k)
+    return end
+
+
+@serial
 def _pack(dense: Floats) -> tuple[Array, Floats, Array]:
-    count, width = dense.shape
-    starts, end = np.zeros(count + 2, np.uint32), 0
-    values, channels = np.empty(dense.size + COPIED, np.float32), np.empty(dense.size + COPIED, np.uint8)
-    for n in range(count):
-        for k in range(0, width, PACKED):
-            end = append_nonzero(load_like(dense, n * width + k, repeat_eight(0)), values, channels, end, k)
-        starts[np.uint64(n + 2)] = end
-    return starts, values[: end + COPIED].copy(), channels[: end + COPIED].copy()
+    (starts, values, channels), end = _room_for(*dense.shape), 0
+    for n in range(len(dense)):
+        starts[np.uint64(n + 2)] = end = _append_row(dense, n, dense.shape[1], values, channels, end)
+    return _trimmed(starts, values, channels)
 
 
 @inline
@@ -97,6 +112,21 @@ def _term(weights: Floats, values: Floats, rows: Array, at: int) -> Any:
     return load_row(weights, rows[np.uint64(at)] * CHANNELS) * values[np.uint64(at)]
 
 
+@inline
+def _sum_terms(weights: Floats, bias: Floats, values: Floats, rows: Array, count: int) -> Any:
+    store(values, count, repeat(0))
+    store(rows, count, repeat(0))
+    even = load_row(bias, 0)
+    odd, at = even * 0, 0
+    while at < count:
+        even += _term(weights, values, rows, at)
+        odd += _term(weights, values, rows, at + 1)
+        even += _term(weights, values, rows, at + 2)
+        odd += _term(weights, values, rows, at + 3)
+        at += LANES
+    return even + odd
+
+
 @serial
 def convolve(
     inputs: Inputs, neighbours: Array, weights: Floats, bias: Floats, gate: Floats, out: Floats
@@ -108,18 +138,27 @@ def convolve(
     values, rows = np.empty(_ROOM, np.float32), np.empty(_ROOM, np.uint8)
     for n in range(len(neighbours)):
         count = _list_terms(inputs, neighbours, np.uint64(n), values, rows)
-        store(values, count, repeat(0))
-        store(rows, count, repeat(0))
-        even = load_row(bias, 0)
-        odd, at = even * 0, 0
-        while at < count:
-            even += _term(weights, values, rows, at)
-            odd += _term(weights, values, rows, at + 1)
-            even += _term(weights, values, rows, at + 2)
-            odd += _term(weights, values, rows, at + 3)
-            at += LANES
-        store(out, n * CHANNELS, even + odd)
-        store(out, n * CHANNELS, where_positive(load_row(gate, n * CHANNELS), even + odd))
+        total = _sum_terms(weights, bias, values, rows, count)
+        store(out, n * CHANNELS, total)
+        store(out, n * CHANNELS, where_positive(load_row(gate, n * CHANNELS), total))
+
+
+@serial
+def convolve_and_pack(
+    inputs: Inputs, neighbours: Array, weights: Floats, bias: Floats
+) -> tuple[Array, Floats, Array]:
+    """Return the arrays of the rectified sums' `Activations`. In full, a plane's would not fit the cache."""
+    values, rows = np.empty(_ROOM, np.float32), np.empty(_ROOM, np.uint8)
+    (starts, kept, channels), end = _room_for(len(neighbours), CHANNELS), 0
+    dense = np.empty((_RUN, CHANNELS), np.float32)
+    for first in range(0, len(neighbours), _RUN):
+        run = min(_RUN, len(neighbours) - first)
+        for n in range(run):
+            count = _list_terms(inputs, neighbours, np.uint64(first + n), values, rows)
+            store(dense, n * CHANNELS, max(_sum_terms(weights, bias, values, rows, count), 0))
+        for n in range(run):
+            starts[np.uint64(first + n + 2)] = end = _append_row(dense, n, CHANNELS, kept, channels, end)
+    return _trimmed(starts, kept, channels)
 
 
 @serial

@@ -10,7 +10,15 @@ import numpy as np
 
 from bids_fil.compiled.threads import parallel_map
 from bids_fil.image.grid import Array, Floats
-from bids_fil.network.layer import CHANNELS, TAPS, Activations, aligned_empty, convolve, weight_gradient
+from bids_fil.network.layer import (
+    CHANNELS,
+    TAPS,
+    Activations,
+    aligned_empty,
+    convolve,
+    convolve_and_pack,
+    weight_gradient,
+)
 from bids_fil.network.nodes import Nodes
 
 _NO_BIAS = np.zeros(CHANNELS, np.float32)
@@ -77,6 +85,7 @@ class Network:
         dilations, outside = self.dilations.tolist(), Activations.of(_NOTHING)
         kernels = [self._kernel(layer) for layer in range(len(dilations))]
         inputs: list[dict[int, Activations]] = [{} for _ in dilations]  # of each layer, by plane
+        links: dict[tuple[int, int], Array] = {}  # by dilation and plane, while a later layer needs them
 
         def advance(task: tuple[int, int]) -> None:
             """Stage 0 gives a plane's features, and each later one the output of a layer."""
@@ -85,18 +94,20 @@ class Network:
             if rows.start == rows.stop:
                 return
             if stage == 0:
-                dense = describe(rows)
-            else:
-                dense, dilation = aligned_empty(rows.stop - rows.start, CHANNELS), dilations[layer]
-                before, own, after = (
-                    inputs[layer].get(plane + side * dilation, outside) for side in (-1, 0, 1)
-                )
+                inputs[0][plane] = Activations.of(describe(rows), rows.start)
+                return
+            dilation = dilations[layer]
+            if (neighbours := links.pop((dilation, plane), None)) is None:
                 neighbours = nodes.neighbours(dilation, rows)
-                convolve((before, own, after), neighbours, kernels[layer], self.biases[layer], dense, dense)
+            if dilation in dilations[stage:]:
+                links[dilation, plane] = neighbours
+            before, own, after = (inputs[layer].get(plane + side * dilation, outside) for side in (-1, 0, 1))
+            given = (before, own, after), neighbours, kernels[layer], self.biases[layer]
             if stage < len(inputs):
-                inputs[stage][plane] = Activations.of(dense, rows.start)
+                inputs[stage][plane] = Activations(rows.start, *convolve_and_pack(*given))
             else:
-                keep(rows, dense @ self.head)
+                convolve(*given, top := aligned_empty(len(neighbours), CHANNELS), top)
+                keep(rows, top @ self.head)
 
         # Each stage sweeps the planes so far behind the one before that all can advance at once.
         step = _planes_at_a_time()
