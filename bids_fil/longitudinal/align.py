@@ -13,15 +13,14 @@ import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
-from bids_fil.compiled.threads import fill_rows
+from bids_fil.compiled.threads import fill_planes, fill_rows
 from bids_fil.compiled.vector import LANES
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.smooth import blur
 from bids_fil.longitudinal.difference import Comparison
 from bids_fil.longitudinal.visit import Visit
-from bids_fil.register.membrane import improve
-from bids_fil.register.warp import Warp
+from bids_fil.register.membrane import Membrane
 
 
 class _Level(NamedTuple):
@@ -51,7 +50,7 @@ def align(visits: Sequence[Visit]) -> None:
     """Give each session a smooth warp, good enough to average them."""
     grid = subject_grid(visits, _MARGIN, _COARSE[0].spacing)
     for visit in visits:
-        visit.keep_warp(Warp.from_affine(visit.pose, grid))
+        visit.keep_field(Volume(np.zeros((*grid.shape, LANES), np.float32), grid))
     for level in _COARSE:
         _register(visits, level, None)
 
@@ -67,36 +66,56 @@ def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | Non
         return
     grid, widest = subject_grid(visits, _MARGIN, level.spacing), np.max([v.blur for v in visits], axis=0)
     for visit in visits:
-        visit.keep_warp(visit.warp.on_grid(grid))
+        visit.keep_field(visit.warp.on_grid(grid).displacement)
         # A blurred structure would be matched by widening a sharp one.
         sigma = np.sqrt((level.sigma / visit.grid.spacing) ** 2 + widest**2 - visit.blur**2)
-        image = visit.intensities.data
-        known = ~np.isnan(image)
-        smoothed = blur(np.nan_to_num(image), sigma) / (blur(known, sigma) + np.float32(1e-6))
-        smoothed[blur(known, np.maximum(sigma, _RIM)) < _SUPPORT] = np.nan
-        visit.shelf["smooth"] = smoothed
+        visit.shelf["smooth"] = _smoothed(visit.intensities.data, sigma)
     numbers = np.zeros(grid.shape, np.uint16) if compartments is None else _nearest(compartments, grid)
+    # The levels before the finest have settled the field far from the brain.
+    movable = blur(numbers > 0, 2.0) > 0.02 if level is _FINE[-1] else np.ones(grid.shape, bool)
+    membrane = Membrane(Volume(numbers, grid), movable)
     for _ in range(level.steps):
-        _step(visits, grid, numbers, level.sweeps)
+        _step(visits, membrane, level.sweeps)
 
 
-def _step(visits: Sequence[Visit], grid: Grid, compartments: Array, sweeps: int) -> None:
+def _smoothed(image: Floats, sigma: Array) -> Floats:
+    known = fill_planes(np.empty_like(image), lambda planes: ~np.isnan(image[planes]))
+    total = blur(fill_planes(np.empty_like(image), lambda planes: np.nan_to_num(image[planes])), sigma)
+    weight = blur(known, sigma)
+    support = weight if sigma.min() >= _RIM else blur(known, np.maximum(sigma, _RIM))
+    return fill_planes(
+        total,
+        lambda at: np.where(support[at] < _SUPPORT, np.nan, total[at] / (weight[at] + np.float32(1e-6))),
+    )
+
+
+def _step(visits: Sequence[Visit], membrane: Membrane, sweeps: int) -> None:
+    grid = membrane.grid
     total, count = np.zeros((2, *grid.shape), np.float32)
     for visit in visits:
         visit.shelf["warped"] = _add_warped(visit, grid, total.reshape(-1), count.reshape(-1))
     # Where a session's data end, the mean has an edge that is none of the brain's.
     usable = np.pad(((count > 1) & (np.abs(blur(count, 0.5) - count) < 0.05))[1:-1, 1:-1, 1:-1], 1)
     comparison = Comparison(Volume(total / np.maximum(count, 1), grid), usable)
+
+    def improve(visit: Visit) -> Floats:
+        field = visit.warp.displacement
+        membrane.improve(field.data, comparison.mismatch(visit.shelf["warped"]), sweeps)
+        visit.keep_field(field)
+        return field.data
+
+    if len(visits) == 2:  # they differ from their mean by opposite amounts
+        opposite = improve(visits[0])
+        visits[1].keep_field(Volume(np.negative(opposite, out=opposite), grid))
+        return
     drift = np.zeros((*grid.shape, LANES), np.float32)
     for visit in visits:
-        warp = visit.warp
-        improve(warp.displacement, comparison.mismatch(visit.shelf["warped"]), compartments, sweeps)
-        visit.keep_warp(warp)
-        drift += warp.displacement.data
+        drift += improve(visit)
     drift /= len(visits)
     for visit in visits:
-        warp = visit.warp
-        visit.keep_warp(warp.with_displacement(warp.displacement.data - drift))
+        field = visit.warp.displacement
+        np.subtract(field.data, drift, out=field.data)
+        visit.keep_field(field)
 
 
 def _add_warped(visit: Visit, grid: Grid, total: Floats, count: Floats) -> Floats:

@@ -16,7 +16,9 @@ class Shelf:
 
     def __setitem__(self, name: str, array: Array) -> None:
         self.folder.mkdir(exist_ok=True)
-        np.save(self.folder / f"{name}.npy", array)
+        (path := self.folder / f"{name}.npy").touch()
+        with path.open("r+b") as file:  # emptying it first would have the system find new pages
+            np.save(file, array)
 
     def __getitem__(self, name: str) -> Array:
         return np.load(self.folder / f"{name}.npy")

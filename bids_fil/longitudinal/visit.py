@@ -71,11 +71,8 @@ class Visit:
         field = self.shelf["own field"]
         return Warp(Volume(field, Grid(field.shape[:3], self.shelf["own grid"])), np.eye(4), self.pose)
 
-    def keep_warp(self, warp: Warp) -> None:
-        self.shelf["own field"], self.shelf["own grid"] = (
-            warp.displacement.data,
-            warp.displacement.grid.affine,
-        )
+    def keep_field(self, displacement: Volume) -> None:
+        self.shelf["own field"], self.shelf["own grid"] = displacement.data, displacement.grid.affine
 
     def registered(self, template: Template) -> RegisteredTissue:
         warp = Warp(Volume(self.shelf["displacement"], template.coarse.grid), np.eye(4), self.shelf["affine"])

@@ -37,19 +37,32 @@ class Mismatch(NamedTuple):
     weights: Floats
 
 
-def improve(displacement: Volume, mismatch: Mismatch, compartments: Array, sweeps: int) -> None:
-    """Take that step in place, on cubic voxels. ``compartments`` is uint16; the rate of 0 stays zero."""
-    field, spacing = displacement.data, np.float32(displacement.grid.spacing[0])
-    terms = np.empty_like(field)
-    _linearise(field, *mismatch, spacing, terms)
-    to_rates = np.linalg.inv(_cost_of_rates(compartments, float(spacing))[1:, 1:])
-    for sweep in range(sweeps):
-        if sweep % 2 == 0:
-            sums = np.zeros((len(field), len(to_rates) + 1))
-            _sum_divergence(field, compartments, sums)
-            pressures = np.append(0, to_rates @ sums.sum(axis=0)[1:] / (2 * _NEIGHBOURS)).astype(np.float32)
-        for parity in 0, 1:
-            _relax(field, terms, compartments, pressures, parity)
+class Membrane:
+    def __init__(self, compartments: Volume, movable: Array) -> None:
+        """``compartments`` is uint16, on cubic voxels; the rate of 0 stays zero.
+
+        Of each row of voxels, only those from its first ``movable`` one to its last are solved for.
+        """
+        self.grid, self._compartments = compartments.grid, compartments.data
+        self._spacing = np.float32(self.grid.spacing[0])
+        self._to_rates = np.linalg.inv(_cost_of_rates(compartments.data, float(self._spacing))[1:, 1:])
+        ends = (movable.shape[2] - movable[..., ::-1].argmax(axis=2)) * movable.any(axis=2)
+        self._spans = np.stack([movable.argmax(axis=2), ends], axis=-1)
+
+    def improve(self, displacement: Floats, mismatch: Mismatch, sweeps: int) -> None:
+        """Take that step in place."""
+        terms = np.empty_like(displacement)
+        _linearise(displacement, *mismatch, self._spacing, self._spans, terms)
+        for sweep in range(sweeps):
+            if sweep % 2 == 0:
+                pressures = self._pressures(displacement)
+            for parity in 0, 1:
+                _relax(displacement, terms, self._compartments, pressures, self._spans, parity)
+
+    def _pressures(self, displacement: Floats) -> Floats:
+        sums = np.zeros((len(displacement), len(self._to_rates) + 1))
+        _sum_divergence(displacement, self._compartments, sums)
+        return np.append(0, self._to_rates @ sums.sum(axis=0)[1:] / (2 * _NEIGHBOURS)).astype(np.float32)
 
 
 def _cost_of_rates(compartments: Array, spacing: float) -> Array:
@@ -77,13 +90,14 @@ def _linearise(
     residual: Floats,
     weights: Floats,
     spacing: Number,
+    spans: Array,
     terms: Floats,
 ) -> None:
     """Write h = (g, r - g'u0) / sqrt(6 / (w s^2) + g'g), for voxels of size s."""
     nx, ny, nz = image.shape
     for i in share_of(part, nx):
         for j in range(ny):
-            for k in range(nz):
+            for k in range(spans[i, j, 0], spans[i, j, 1]):
                 (x0, x1), (y0, y1), (z0, z1) = _around(i, nx), _around(j, ny), _around(k, nz)
                 x = (image[x1, j, k] - image[x0, j, k]) / (2 * spacing)
                 y = (image[i, y1, k] - image[i, y0, k]) / (2 * spacing)
@@ -123,7 +137,9 @@ def _add_pair(
 
 
 @kernel
-def _relax(part: Part, u: Floats, terms: Floats, compartments: Array, pressures: Floats, parity: int) -> None:
+def _relax(
+    part: Part, u: Floats, terms: Floats, compartments: Array, pressures: Floats, spans: Array, parity: int
+) -> None:
     """Solve for each voxel of every second plane: u = m - h (h'm + h4), over the first three lanes.
 
     m is the mean of its neighbours, less s^2 grad t / 6. ``pressures`` are s t / 12.
@@ -138,8 +154,9 @@ def _relax(part: Part, u: Floats, terms: Floats, compartments: Array, pressures:
             row = (i * ny + j) * nz
             left, right = row - ny * nz * (i > 0), row + ny * nz * (i < nx - 1)
             back, front = row - nz * (j > 0), row + nz * (j < ny - 1)
-            for start in range(2):  # voxels that follow each other would wait for each other
-                for k in range(start, nz, 2):
+            first, end = spans[i, j, 0], spans[i, j, 1]
+            for odd in range(2):  # voxels that follow each other would wait for each other
+                for k in range(first + (first + odd) % 2, end, 2):
                     below, above = row + max(k - 1, 0), row + min(k + 1, nz - 1)
                     mean = _add_pair(none, u, flat, pressures, left + k, right + k, along_x)
                     mean = _add_pair(mean, u, flat, pressures, back + k, front + k, along_y)

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from bids_fil.compiled.decorators import Number, Part, inline, kernel, serial, share_of
+from bids_fil.compiled.threads import fill_rows
 from bids_fil.compiled.vector import LANES, lanes_of, load, repeat, store, sum_lanes
-from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, transform_points
+from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
 from bids_fil.image.resample import grid_points, pad_channels, sample, sample_grid
 from bids_fil.image.trilinear import (
     Point,
@@ -62,12 +63,11 @@ class Warp:
     def followed_by(self, other: Warp) -> Warp:
         """Return the map that applies this and then ``other``, with its field on this one's grid."""
         grid, after = self.displacement.grid, other.after @ other.before @ self.after
-        nodes = grid_points(grid)
-        moved = other(replace(self, before=np.eye(4))(nodes))
-        rest = (transform_points(np.linalg.inv(after), moved) - nodes).astype(np.float32)
-        return Warp(
-            Volume(pad_channels(rest).reshape(self.displacement.data.shape), grid), self.before, after
-        )
+        first = replace(self, before=np.eye(4))
+        second = replace(other, after=np.linalg.inv(after).astype(np.float64) @ other.after)
+        field = np.zeros((grid.size, LANES), np.float32)
+        fill_rows(field[:, :3], lambda rows: second(first(nodes := grid_points(grid, rows))) - nodes)
+        return Warp(Volume(field.reshape(self.displacement.data.shape), grid), self.before, after)
 
     def with_affine_absorbed(self, weights: Volume) -> Warp:
         """Return the same map, with the affine part of its field moved into ``after``.

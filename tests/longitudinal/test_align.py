@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from bids_fil.image.grid import Volume, transform_points
 from bids_fil.longitudinal.align import align, follow, subject_grid
+from bids_fil.longitudinal.difference import Comparison
 from bids_fil.longitudinal.shelf import Shelf
 from bids_fil.longitudinal.visit import Visit
 from tests.numerics import centred, pose, positions
@@ -56,6 +58,18 @@ def test_another_contrast_bias_and_coverage_are_no_change_and_a_third_session_ke
     )
     assert second / first == pytest.approx(1, abs=0.01)
     assert third / first == pytest.approx(0.9, abs=0.015)
+
+
+def test_a_pair_differs_from_its_mean_by_opposite_amounts_so_that_one_solution_serves_both(tmp_path):
+    pair = visit(tmp_path / "a"), visit(tmp_path / "b", 0.9, contrast=1.3, bias=0.05, cut=True)
+    images = [one.intensities.data for one in pair]
+    mean = (images[0] + images[1]) / 2
+    first, second = map(
+        Comparison(Volume(np.nan_to_num(mean), pair[0].grid), ~np.isnan(mean)).mismatch, images
+    )
+    assert np.abs(first.residual).max() > 0.01
+    assert_allclose(first.residual, -second.residual, atol=1e-5)
+    assert_allclose(first.weights, second.weights, rtol=1e-3)
 
 
 def test_a_single_session_is_not_warped(tmp_path):

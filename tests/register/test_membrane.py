@@ -1,13 +1,15 @@
 import numpy as np
-from numpy.testing import assert_allclose
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 
 from bids_fil.image.grid import Volume
 from bids_fil.register import membrane
-from bids_fil.register.membrane import Mismatch, improve
+from bids_fil.register.membrane import Membrane, Mismatch
 from tests import numerics
 
 
-def test_a_step_ends_at_the_minimum_of_the_stated_energy():
+@pytest.mark.parametrize("radius", [9, np.inf])
+def test_a_step_ends_at_the_minimum_of_the_stated_energy(radius):
     rng, grid, spacing = np.random.default_rng(0), numerics.centred((10, 11, 12), 2.0), 2.0
     image, residual, weights = rng.random((3, *grid.shape), np.float32)
     weights = np.pad(weights[2:-2, 2:-2, 2:-2], 2)
@@ -26,11 +28,12 @@ def test_a_step_ends_at_the_minimum_of_the_stated_energy():
         freed = outflow @ np.linalg.solve(cost, outflow)  # at the best rates
         return (weights * misfit**2).sum() + stretch - freed
 
-    field = Volume(start.copy(), grid)
-    improve(field, Mismatch(image, residual, weights), compartments, 600)
+    field, movable = start.copy(), np.linalg.norm(numerics.positions(grid), axis=-1) < radius
+    Membrane(Volume(compartments, grid), movable).improve(field, Mismatch(image, residual, weights), 600)
 
-    found = field.data[..., :3].astype(float)
+    found = field[..., :3].astype(float)
+    assert_array_equal(field[~movable], start[~movable])
     assert energy(found) < energy(start[..., :3])
     for _ in range(5):
-        nudge = rng.normal(0, 1e-3, found.shape)
+        nudge = rng.normal(0, 1e-3, found.shape) * movable[..., None]
         assert_allclose(energy(found + nudge), energy(found - nudge), atol=1e-5)
