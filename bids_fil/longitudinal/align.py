@@ -31,7 +31,7 @@ class _Level(NamedTuple):
 
 
 _COARSE = _Level(6, 2.5, 8, 40), _Level(4, 1.5, 5, 40), _Level(2, 1, 3, 16)
-_FINE = _Level(2, 0.7, 3, 40), _Level(1, 0, 3, 30)
+_FINE = _Level(2, 0, 2, 30), _Level(1, 0, 3, 14)  # at 1 mm alone, a third of the cortex's change is missed
 _MARGIN = 4  # mm around the brain
 # Near the end of the data, as of a stripped scan, a voxel shows where they end and not where the brain does.
 _RIM = 1.0  # voxels of blur, within which
