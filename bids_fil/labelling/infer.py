@@ -23,6 +23,8 @@ from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN_VIEW
 from bids_fil.tissue.template import Template
 
+NODE_SPACING = 2  # mm, and voxels of the patches' grid; enough for smooth measures of the fit
+NODES = (slice(None, None, NODE_SPACING),) * 3
 _REFINE = Schedule(steps=10, fluid=1.5, elastic=0.5)
 _PATCH_EDGES = 0.3  # mm; blurs the steps between patches, which would pull like anatomy
 # Iterations alternate between the two halves of a cube's corners, as shifts of the patches in voxels.
@@ -34,7 +36,7 @@ class Inference:
     on_scan: LabelProbabilities  # on the tissue's grid
     in_template: Volume  # the likeliest label ids, as the last iteration decoded them
     warp: Warp  # takes points in the template's world to the scan's
-    tissue: Array  # what the last iteration encoded, from `warp_tissue`
+    tissue: Array  # what the last iteration encoded, from `warp_tissue`, at the `NODES`
     latents: Floats
     shifts: Array
     # Of a session that shares its labels with others:
@@ -86,14 +88,15 @@ def infer_each(
         if iteration < refinements:
             del warped
             warp = deform(_own_template(first, template, latents, shifts), tissue, warp, _REFINE)
-    del tissue
+    at_nodes = warped[NODES].copy()
+    del tissue, warped
     warp = replace(warp)  # without its inverse, which is large
     return [
         Inference(
             LabelProbabilities.at(registered.fractions.grid, voxels, *mean),
             label_ids,
             warp,
-            warped,
+            at_nodes,
             latents,
             shifts,
         )

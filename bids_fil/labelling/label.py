@@ -38,19 +38,20 @@ def label_scans(
         fitted = prepare(scans, models[0].template, progress=part_of(progress, 0, 0.25))
         progress("classifying in context", 0.3)
         registered = register_tissue(fitted, refine=refinements > 0)
-        progress("encoding and decoding", 0.5)
-        inferences = infer_and_correct(models, registered, refinements)
+        inferences = infer_and_correct(models, registered, refinements, part_of(progress, 0.5, 0.9))
         progress("measuring", 0.9)
         return decide_and_measure(models, fitted, registered, inferences, corrected=corrected)
 
 
 def infer_and_correct(
-    models: Sequence[Model], registered: RegisteredTissue, refinements: int
+    models: Sequence[Model], registered: RegisteredTissue, refinements: int, progress: Progress
 ) -> dict[Model, Inference]:
     """Return an inference for the base, which comes first, and for each of the models."""
     base = models[0].base or models[0]
     needed = list(dict.fromkeys([base, *models]))
+    progress("encoding and decoding", 0)
     inferences = infer_each([model.label_model for model in needed], base.template, registered, refinements)
+    progress("correcting", 0.6)
     for model, inference in zip(needed, inferences, strict=True):
         correct(model.label_model, registered, inference)
     return dict(zip(needed, inferences, strict=True))

@@ -18,7 +18,7 @@ from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.fitted import FittedScans
-from bids_fil.labelling.infer import Inference
+from bids_fil.labelling.infer import NODE_SPACING, NODES, Inference
 from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.settings import ATLASES
@@ -43,22 +43,20 @@ _SOLID = [
     BrainClass.WHITE,
     BrainClass.PALLIDUM,
 ]
-_SPACING = 2  # mm, and voxels of the patches' grid; all that is measured is smooth
-_NODES = (slice(None, None, _SPACING),) * 3
 
 
 def region_deviations(
     fitted: FittedScans, label_model: LabelModel, inference: Inference, volumes: Array, cut: Array
 ) -> Array:
     """Return each label id's largest deviation; from 1 on it is doubtful. ``cut`` lists label ids."""
-    grid, count = label_model.grid.crop(_NODES), len(label_model.mirror)
+    grid, count = label_model.grid.crop(NODES), len(label_model.mirror)
     points = grid_points(grid)
     usual_volumes, usual_ids = _average_subject(label_model)
     solid = sample(fitted.template.view_at(BRAIN_VIEW, 2), points)[:, _SOLID].sum(axis=1).reshape(grid.shape)
     is_solid = np.bincount(usual_ids.ravel(), (solid - 0.6).ravel(), count) > 0
     is_solid[0] = False
 
-    label_ids, tissue = inference.in_template.data[_NODES], inference.tissue[_NODES]
+    label_ids, tissue = inference.in_template.data[NODES], inference.tissue
     fractions, jacobian = (
         tissue[..., :JACOBIAN] / np.float32(FRACTION_UNIT),
         tissue[..., JACOBIAN] / np.float32(JACOBIAN_UNIT),
@@ -105,16 +103,16 @@ def _average_subject(label_model: LabelModel) -> tuple[Array, Array]:
     latents = patches.encoder.zero_latents(2 if patches.encoder.layout.mirrored else 1)
     average = decode(patches, latents, label_model.mirror, label_model.grid)
     everywhere = Volume(np.ones(average.grid.shape, np.float32), average.grid)
-    return expected_volumes(average, everywhere, len(label_model.mirror)), average.labels[_NODES][
+    return expected_volumes(average, everywhere, len(label_model.mirror)), average.labels[NODES][
         ..., 0
     ].copy()
 
 
 def _reconstruction(label_model: LabelModel, inference: Inference) -> Floats:
     """Return the fractions of each `BrainClass` at the nodes, from the first shift; zeros between patches."""
-    own = np.zeros(inference.tissue[_NODES].shape, np.float32)
+    own = np.zeros(inference.tissue.shape, np.float32)
     latents = np.split(inference.latents, len(inference.shifts), axis=1)[0]
-    reconstruct(label_model.patches.encoder, latents, own, inference.shifts[:1], _SPACING)
+    reconstruct(label_model.patches.encoder, latents, own, inference.shifts[:1], NODE_SPACING)
     return own[..., :BRAIN_CLASSES]
 
 
@@ -142,5 +140,5 @@ def _intensity_errors(fitted: FittedScans, reconstruction: Floats, points: Float
 def _around(values: Array, where: Array, limit: Limit) -> Array:
     """Return the local mean of the values ``where``, over the limit. Far from any, it fades to zero."""
     where = where & ~np.isnan(values)
-    sigma = limit.sigma / _SPACING
+    sigma = limit.sigma / NODE_SPACING
     return blur(np.where(where, values, 0), sigma) / (blur(where, sigma) + 0.05) / limit.value

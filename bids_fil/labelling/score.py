@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from bids_fil.image.grid import Grid, Volume
+from bids_fil.image.resample import bounding_box
 from bids_fil.image.smooth import smooth
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.tissue.classes import BrainClass
@@ -33,7 +34,11 @@ def predict_dice(grid: Grid, registered: RegisteredTissue, distortion: float, co
 
 def _detail(fractions: Volume) -> float:
     """Return how much fine structure the white matter has. Blur erases it, and so does the prior in noise."""
-    white = Volume(fractions.data[..., BrainClass.WHITE] / np.float32(255), fractions.grid)
+    white = Volume(fractions.data[..., BrainClass.WHITE], fractions.grid)
+    if not (present := white.data > 0).any():
+        return 0
+    white = white.crop(bounding_box(present, np.ceil(3 * _DETAIL_SCALE / white.grid.spacing)))
+    white = Volume(white.data / np.float32(255), white.grid)
     fine = smooth(white, _DETAIL_SCALE).data
     fine -= white.data
     return float(np.square(fine, out=fine).sum(dtype=np.float64) / (white.data.sum(dtype=np.float64) + 1))

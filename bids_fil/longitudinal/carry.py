@@ -13,7 +13,7 @@ from bids_fil.compiled.vector import find_among_four
 from bids_fil.image.grid import Array, Floats, Grid, Volume
 from bids_fil.image.probabilities import CANDIDATES, LabelProbabilities, keep_likeliest
 from bids_fil.image.resample import grid_points, resample, sample
-from bids_fil.labelling.infer import Inference
+from bids_fil.labelling.infer import NODES, Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.to_template import warp_tissue
 from bids_fil.labelling.volumes import expected_volumes
@@ -34,7 +34,7 @@ def carried(
     points = warp.inverse()(grid_points(grid, voxels))
     model, first = next(iter(inferences.items()))
     whole = first.warp.followed_by(warp)
-    tissue, out = warp_tissue(own.brain_view, whole, model.label_model.grid), {}
+    tissue, out = warp_tissue(own.brain_view, whole, model.label_model.grid)[NODES].copy(), {}
     has_label, covered = _coverage(own, warp, mean.grid)
     jacobian = np.nan_to_num(resample(warp.jacobian(), mean.grid).data, nan=1)
     for model, inference in inferences.items():

@@ -21,7 +21,7 @@ from bids_fil.longitudinal.shelf import Shelf
 from bids_fil.longitudinal.subject import compartments_of, mean_tissue
 from bids_fil.longitudinal.visit import Visit
 from bids_fil.model.model import Model
-from bids_fil.progress import Progress, silent
+from bids_fil.progress import Progress, part_of, silent
 
 Reader = Callable[[], list[Scan]]  # gives a session's scans, which are classified jointly
 
@@ -84,9 +84,8 @@ def label_series(
         members = sorted(visits.values(), key=lambda visit: visit.pose.tolist())
         progress("aligning the sessions", 0.5)
         align(members)
-        progress("encoding and decoding", 0.55)
         mean = mean_tissue(members, template)
-        inferences = infer_and_correct(models, mean, refinements)
+        inferences = infer_and_correct(models, mean, refinements, part_of(progress, 0.55, 0.75))
         progress("following the change", 0.75)
         base = models[0].base or models[0]
         follow(members, compartments_of(mean, inferences[base], base.lookup))

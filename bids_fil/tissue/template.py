@@ -30,7 +30,7 @@ class Template:
 
     data: Array
     network: Network | None = None
-    _views: dict[tuple[bytes, int], Volume] = field(default_factory=dict, repr=False)
+    _views: dict[int, tuple[bytes, Volume]] = field(default_factory=dict, repr=False)
 
     def to_arrays(self) -> dict[str, Array]:
         half = self.data[: len(self.data) // 2].transpose(3, 0, 1, 2)
@@ -82,12 +82,13 @@ class Template:
         return Volume((self.wide.data @ view(INTRACRANIAL))[..., 0], self.wide.grid)
 
     def view_at(self, matrix: Floats, spacing: int) -> Volume:
-        """Return a view of the classes at 2, 4 or 8 mm."""
-        key = (matrix.tobytes(), spacing)
-        if key not in self._views:
+        """Return a view of the classes at 2, 4 or 8 mm. The latest at each spacing is kept."""
+        key, volume = self._views.get(spacing, (b"", None))
+        if volume is None or key != matrix.tobytes():
             classes = self.coarse if spacing == 2 else self._at_4_mm if spacing == 4 else halve(self._at_4_mm)
-            self._views[key] = Volume(classes.data @ matrix, classes.grid)
-        return self._views[key]
+            volume = Volume(classes.data @ matrix, classes.grid)
+            self._views[spacing] = matrix.tobytes(), volume
+        return volume
 
 
 @kernel

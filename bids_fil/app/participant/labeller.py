@@ -22,7 +22,7 @@ from bids_fil.app.outputs.atlases import read_claims
 from bids_fil.app.outputs.records import Failure, read_outcome
 from bids_fil.app.participant.plan import Inputs, Planner, Target, series_of
 from bids_fil.app.runtime.interrupt import raise_if_interrupted
-from bids_fil.app.runtime.resources import memory_limit
+from bids_fil.app.runtime.resources import memory_limit, release_freed_memory
 from bids_fil.errors import InputError
 from bids_fil.io.files import UnreadableError, exists
 from bids_fil.io.read import inspect_scan, read_set
@@ -92,6 +92,7 @@ class _Attempt:
     def run(self, progress: Progress) -> list[Status]:
         def report(stage: str, done: float) -> None:
             raise_if_interrupted()
+            release_freed_memory()
             progress(stage, done * _LABELLING_SHARE)
 
         for job in self._task:

@@ -81,6 +81,12 @@ def reuse_freed_memory() -> None:
         mallopt(_M_ARENA_MAX, 1)
 
 
+def release_freed_memory() -> None:
+    """Hand back the gaps that a stage leaves in the heap, where the next one's large arrays do not fit."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
 @contextmanager
 def lasting_objects() -> Iterator[None]:
     """Keep the garbage collector from searching, in vain, the modules that are imported here."""
