@@ -34,9 +34,9 @@ def modes(scratch: Path, args: argparse.Namespace) -> None:
     timed("One scan", raw, scratch / "one", *one)
     timed("One scan, both atlases", raw, scratch / "both", *one, "--atlas", "neuromorphometrics", "dkt")
     timed("One scan, --longitudinal", raw, scratch / "single", *one, "--longitudinal")
-    timed(
-        "Two sessions, --longitudinal", raw, scratch / "pair", "participant", "--nprocs", 2, "--longitudinal"
-    )
+    both = "participant", "--nprocs", 2
+    timed("Two sessions, side by side", raw, scratch / "apart", *both)
+    timed("Two sessions, --longitudinal", raw, scratch / "pair", *both, "--longitudinal")
 
 
 def throughput(scratch: Path, args: argparse.Namespace) -> None:
