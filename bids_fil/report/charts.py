@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bids_fil.report.plots import Axis
 
 WIDTH, HEIGHT = 210, 130  # of the plotting area, in pixels
-RESCAN_ERROR = 2.8  # %; nineteen in twenty regions differ by less between rescans (docs/longitudinal.md)
+RESCAN_ERROR = 2.7  # %; nineteen in twenty regions differ by less between rescans (docs/longitudinal.md)
 MOST_CHARTS = 24
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _OTHERS = "others"
