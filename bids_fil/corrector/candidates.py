@@ -8,6 +8,7 @@ from enum import IntEnum
 import numpy as np
 
 from bids_fil.compiled.decorators import serial
+from bids_fil.compiled.vector import load_like, repeat_eight, store, sum_lanes
 from bids_fil.image.grid import Array, Floats
 from bids_fil.image.probabilities import CANDIDATES, CERTAIN
 from bids_fil.network.nodes import Nodes
@@ -89,35 +90,31 @@ def _describe(
     places: Array, labels: Array, probability: Array, tissue: Array, profiles: Floats, out: Floats
 ) -> None:
     """Write the tissue, the label's profile and its rivals' mean profile, and how likely it is."""
+    zero = repeat_eight(0)  # a lane for each tissue
     for n in range(len(places)):
         place, voxel = places[n], places[n] // CANDIDATES
-        label, p = labels[place], np.float32(probability[place]) / CERTAIN
-        rivals = alike = best = fit = np.float32(0)
-        for t in range(TISSUES):
-            out[n, Feature.TISSUE + t] = np.float32(tissue[voxel, t]) * np.float32(2 / 255)
-            out[n, Feature.PROFILE + t], out[n, Feature.RIVALS_PROFILE + t] = profiles[label, t], 0
-            fit += out[n, Feature.TISSUE + t] * profiles[label, t]
+        p = np.float32(probability[place]) / CERTAIN
+        own = load_like(tissue, voxel * TISSUES, zero) * (2 / 255)
+        profile, theirs = load_like(profiles, labels[place] * TISSUES, zero), zero
+        rivals = alike = best = np.float32(0)
         for other in range(voxel * CANDIDATES, (voxel + 1) * CANDIDATES):
-            if other != place:
-                weight, overlap = np.float32(probability[other]) / CERTAIN, np.float32(0)
-                for t in range(TISSUES):
-                    out[n, Feature.RIVALS_PROFILE + t] += weight * profiles[labels[other], t]
-                    overlap += min(profiles[labels[other], t], profiles[label, t])
-                rivals, best = rivals + weight, max(best, weight)
-                alike += weight if overlap > 0.6 else np.float32(0)
-        their_fit = np.float32(0)
-        for t in range(TISSUES):
-            out[n, Feature.RIVALS_PROFILE + t] /= rivals
-            their_fit += out[n, Feature.TISSUE + t] * out[n, Feature.RIVALS_PROFILE + t]
+            weight = np.float32(probability[other] * (other != place)) / CERTAIN
+            rival = load_like(profiles, labels[other] * TISSUES, zero)
+            theirs, rivals, best = theirs + rival * weight, rivals + weight, max(best, weight)
+            alike += weight * (sum_lanes(min(rival, profile)) > 0.6)
+        theirs /= rivals
+        store(out, n * FEATURES + Feature.TISSUE, own)
+        store(out, n * FEATURES + Feature.PROFILE, profile)
+        store(out, n * FEATURES + Feature.RIVALS_PROFILE, theirs)
         out[n, Feature.ONE] = 1
         out[n, Feature.PROBABILITY] = 2 * p
-        out[n, Feature.LOG_ODDS] = np.log(p / best) / 3
+        out[n, Feature.LOG_ODDS] = np.log(np.float32(p / best)) / 3
         # Among labels of one tissue the odds run smoothly across its borders.
         out[n, Feature.PROBABILITY_AMONG_ALIKE] = 2 * p / (p + alike) - 1
         out[n, Feature.ALIKE_RIVALS] = 2 * alike
-        out[n, Feature.LOG_ODDS_AMONG_ALIKE] = np.log(p / (alike + np.float32(0.002))) / 3
-        out[n, Feature.FIT] = fit
-        out[n, Feature.RIVALS_FIT] = their_fit
+        out[n, Feature.LOG_ODDS_AMONG_ALIKE] = np.log(np.float32(p / (alike + 0.002))) / 3
+        out[n, Feature.FIT] = sum_lanes(own * profile)
+        out[n, Feature.RIVALS_FIT] = sum_lanes(own * theirs)
 
 
 @serial
