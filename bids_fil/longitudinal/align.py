@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import ndimage
 
 from bids_fil.compiled.threads import fill_planes, fill_rows
 from bids_fil.compiled.vector import LANES
@@ -134,4 +133,9 @@ def _add_warped(visit: Visit, grid: Grid, total: Floats, count: Floats) -> Float
 
 
 def _nearest(volume: Volume, grid: Grid) -> Array:
-    return ndimage.affine_transform(volume.data, volume.grid.inverse @ grid.affine, 0, grid.shape, order=0)
+    """Both grids lie along the axes of the subject's space. Beyond its own, the volume's edge repeats."""
+    data, to_voxel = volume.data, volume.grid.inverse @ grid.affine
+    for axis, size in enumerate(grid.shape):
+        places = to_voxel[axis, axis] * np.arange(size) + to_voxel[axis, 3]
+        data = data.take(np.rint(places).astype(int), axis, mode="clip")
+    return data

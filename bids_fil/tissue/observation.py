@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from bids_fil.compiled.threads import fill_rows, parallel_map, together
+from bids_fil.compiled.threads import fill_rows, parallel_map
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume, closest_to_ras, transform_points
 from bids_fil.image.resample import bright_centre, grid_points, resample, sample, sample_grid, scatter_rows
 from bids_fil.image.smooth import blur
@@ -101,10 +101,8 @@ def observe(scans: Sequence[Intensities], affine: Affine, template: Template) ->
     centre = bright_centre(scans[0].volume)
     grid = _working_grid(scans[0].volume.grid, centre, affine, template)
     stripped = [_is_stripped(scan, affine, template) for scan in scans]
-    voxels, *present = together(
-        lambda: np.flatnonzero(sample_grid(template.closeness.moved(affine), grid).data > NEAR),
-        *(partial(_without_blanks, *pair) for pair in zip(scans, stripped, strict=True)),
-    )
+    voxels = np.flatnonzero(sample_grid(template.closeness.moved(affine), grid).data > NEAR)
+    present = parallel_map(lambda pair: _without_blanks(*pair), zip(scans, stripped, strict=True))
     values = np.empty((len(voxels), len(scans)), np.float32)
     removed = np.zeros(len(voxels), bool)
     masked = np.zeros(len(voxels), bool)
