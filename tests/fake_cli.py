@@ -29,7 +29,7 @@ def install(set_attribute, load_atlas=lambda name: fake_model()):
     set_attribute(labeller, "load_atlas", load_atlas)
     set_attribute(labeller, "label_scans", fake_labellings)
     set_attribute(labeller, "label_series", fake_series)
-    set_attribute(labeller, "memory_needed", lambda grids: MEMORY)
+    set_attribute(labeller, "memory_needed", lambda *job, longitudinal: MEMORY)
     if "FAKE_SIDE_BY_SIDE" not in os.environ:  # a worker of this process would not have the fakes
         set_attribute(participant, "side_by_side", lambda *limits: 1)
 

@@ -20,7 +20,10 @@ from bids_fil.labelling.result import Labelling
 from bids_fil.model.model import Model
 from bids_fil.progress import Progress, part_of, silent
 
-_BASE_MEMORY = 2_000_000_000
+# In bytes, a little above the peaks in docs/performance.md.
+_BASE_MEMORY = 1_400_000_000
+_MEMORY_PER_MODEL = 200_000_000
+_LONGITUDINAL_FACTOR = 1.4
 _BYTES_PER_VOXEL = 20
 
 
@@ -82,8 +85,10 @@ def _decide(fitted: FittedScans, inference: Inference, model: Model) -> Decision
     return decide(fitted.scans[0].grid, inference.for_map, volumes)
 
 
-def memory_needed(grids: Sequence[Grid]) -> int:
+def memory_needed(grids: Sequence[Grid], models: Sequence[Model], *, longitudinal: bool) -> int:
     """Return an upper estimate of the bytes that labelling scans of these grids takes."""
     # The search for the head takes the whole field of view to 3 mm.
     voxels = [np.prod(g.shape, dtype=float) for grid in grids for g in (grid, grid.with_spacing(3.0))]
-    return _BASE_MEMORY + int(_BYTES_PER_VOXEL * sum(voxels))
+    inferences = len({*models, *(model.base for model in models if model.base)})
+    working = (_BASE_MEMORY + _MEMORY_PER_MODEL * inferences) * (_LONGITUDINAL_FACTOR if longitudinal else 1)
+    return int(working + _BYTES_PER_VOXEL * sum(voxels))

@@ -69,6 +69,11 @@ class Labeller:
         """Raise only what would stop every other task too: a signal, or an output that cannot be written."""
         return _Attempt(self, task).run(progress)
 
+    def memory_for(self, job: Job) -> int:
+        """Return the bytes that the job needs, judged from the headers."""
+        grids = [inspect_scan(scan.source) for scan in job.scans]
+        return memory_needed(grids, [*self.models, *self.others], longitudinal=self.options.longitudinal)
+
     def abandon(self, task: Task, cause: str) -> list[Status]:
         """Record that the process which had the task is gone."""
         attempt = _Attempt(self, task)
@@ -82,7 +87,7 @@ class _Attempt:
 
     def __init__(self, labeller: Labeller, task: Task) -> None:
         self.ended: dict[Job, Status] = {}
-        self._task, self._options = task, labeller.options
+        self._task, self._options, self._memory_for = task, labeller.options, labeller.memory_for
         self._planners = {
             job: Planner(job, labeller.options, labeller.models, labeller.others) for job in task
         }
@@ -172,7 +177,8 @@ class _Attempt:
 
     def _can_start(self, job: Job) -> bool:
         try:
-            memory_limit(self._options.mem_gb).require(memory_for(job), f"Labelling {_file_names(job)}")
+            needed = self._memory_for(job)
+            memory_limit(self._options.mem_gb).require(needed, f"Labelling {_file_names(job)}")
         except InputError as error:
             scans = self._inputs.pop(job).scans
             if any(earlier.scans == scans for earlier in self._planners[job].earlier_inputs):
@@ -248,11 +254,6 @@ class _Attempt:
         self.ended[job] = Status.LABELLED
         for warning in dict.fromkeys(warnings):
             log.warning("%s: %s", job.name, warning)
-
-
-def memory_for(job: Job) -> int:
-    """Return the bytes that the job needs, judged from the headers."""
-    return memory_needed([inspect_scan(scan.source) for scan in job.scans])
 
 
 def _read(job: Job) -> list[Scan]:

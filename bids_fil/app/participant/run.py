@@ -16,7 +16,7 @@ from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import claim_for_model
 from bids_fil.app.outputs.folder import prepare_output, template_path
 from bids_fil.app.outputs.subject_report import SubjectPages
-from bids_fil.app.participant.labeller import Labeller, Status, memory_for
+from bids_fil.app.participant.labeller import Labeller, Status
 from bids_fil.app.participant.workers import run_side_by_side
 from bids_fil.app.runtime.ahead import kernels_ahead
 from bids_fil.app.runtime.resources import memory_limit, side_by_side, usable_cores
@@ -98,22 +98,22 @@ def _run_tasks(
     labeller: Labeller, tasks: Sequence[Task], tally: _Tally
 ) -> Generator[tuple[Task, list[Status]], None, None]:
     cores, memory = usable_cores(labeller.options.nprocs), memory_limit(labeller.options.mem_gb).size
-    typical = next(filter(None, map(_memory_or_zero, tasks)), 1)
+    typical = next(filter(None, (_memory_or_zero(labeller, task) for task in tasks)), 1)
     processes = side_by_side(cores, len(tasks), memory, typical)
     log.info("Scans at a time: %d. Threads for each: %d.", processes, cores // processes)
     if processes > 1:
-        weighed = ((task, _memory_or_zero(task)) for task in tasks)
+        weighed = ((task, _memory_or_zero(labeller, task)) for task in tasks)
         yield from run_side_by_side(labeller, weighed, processes, cores, memory, tally.advance)
     else:
         for task in tasks:
             yield task, labeller.run(task, partial(tally.advance, task))
 
 
-def _memory_or_zero(task: Task) -> int:
+def _memory_or_zero(labeller: Labeller, task: Task) -> int:
     needs = [0]
     for job in task:
         with suppress(InputError):  # the job reports this when its turn comes
-            needs.append(memory_for(job))
+            needs.append(labeller.memory_for(job))
     return max(needs)
 
 
