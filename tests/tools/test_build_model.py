@@ -39,6 +39,7 @@ def write(path, data):
     nib.Nifti1Image(data.astype(np.int16), GRID.affine).to_filename(path)
 
 
+@pytest.mark.slow
 def test_a_toy_build_gives_a_model_of_its_head(tmp_path):
     bundled, rng, data = bids_fil.load_model(), np.random.default_rng(0), DataFolder(tmp_path / "data")
     subject = draw_subject(bundled, rng)
