@@ -17,7 +17,7 @@ from bids_fil.labelling.prepare import prepare
 from bids_fil.labelling.quality import field_of_view
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
 from bids_fil.labelling.result import Labelling
-from bids_fil.model.model import Model
+from bids_fil.model.model import Model, base_first
 from bids_fil.progress import Progress, part_of, silent
 
 # In bytes, a little above the peaks in docs/performance.md.
@@ -50,8 +50,8 @@ def infer_and_correct(
     models: Sequence[Model], registered: RegisteredTissue, refinements: int, progress: Progress
 ) -> dict[Model, Inference]:
     """Return an inference for the base, which comes first, and for each of the models."""
-    base = models[0].base or models[0]
-    needed = list(dict.fromkeys([base, *models]))
+    needed = base_first(models)
+    base = needed[0]
     progress("encoding and decoding", 0)
     inferences = infer_each([model.label_model for model in needed], base.template, registered, refinements)
     progress("correcting", 0.6)
@@ -89,6 +89,6 @@ def memory_needed(grids: Sequence[Grid], models: Sequence[Model], *, longitudina
     """Return an upper estimate of the bytes that labelling scans of these grids takes."""
     # The search for the head takes the whole field of view to 3 mm.
     voxels = [np.prod(g.shape, dtype=float) for grid in grids for g in (grid, grid.with_spacing(3.0))]
-    inferences = len({*models, *(model.base for model in models if model.base)})
+    inferences = len(base_first(models))
     working = (_BASE_MEMORY + _MEMORY_PER_MODEL * inferences) * (_LONGITUDINAL_FACTOR if longitudinal else 1)
     return int(working + _BYTES_PER_VOXEL * sum(voxels))

@@ -20,7 +20,7 @@ from bids_fil.longitudinal.identity import strangers
 from bids_fil.longitudinal.shelf import Shelf
 from bids_fil.longitudinal.subject import compartments_of, mean_tissue
 from bids_fil.longitudinal.visit import Visit
-from bids_fil.model.model import Model
+from bids_fil.model.model import Model, base_first
 from bids_fil.progress import Progress, part_of, silent
 
 Reader = Callable[[], list[Scan]]  # gives a session's scans, which are classified jointly
@@ -87,7 +87,7 @@ def label_series(
         mean = mean_tissue(members, template)
         inferences = infer_and_correct(models, mean, refinements, part_of(progress, 0.55, 0.75))
         progress("following the change", 0.75)
-        base = models[0].base or models[0]
+        base = base_first(models)[0]
         follow(members, compartments_of(mean, inferences[base], base.lookup))
         for number in sorted(visits.keys() - set(finished)):
             progress(f"measuring session {number + 1}", 0.85 + 0.15 * number / len(sessions))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -104,3 +105,8 @@ class Model:
         for name, content in files.items():
             write_atomic(Path(directory, name), content)
         write_atomic(Path(directory, MANIFEST_FILE), manifest.model_dump_json(indent=1) + "\n")
+
+
+def base_first(models: Sequence[Model]) -> list[Model]:
+    """Return the one base of the models, whether or not it is among them, and then its add-ons."""
+    return list(dict.fromkeys([models[0].base or models[0], *models]))

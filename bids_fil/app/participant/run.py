@@ -23,6 +23,7 @@ from bids_fil.app.runtime.resources import memory_limit, side_by_side, usable_co
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, write_atomic
 from bids_fil.io.write import image_bytes
+from bids_fil.model.model import base_first
 from bids_fil.progress import Progress
 from bids_fil.version import __version__
 
@@ -48,7 +49,7 @@ def _label(
     prepare_output(options)
     for model in labeller.models:
         claim_for_model(root, model)
-    base = labeller.models[0].base or labeller.models[0]
+    base = base_first(labeller.models)[0]
     if "transforms" in options.save and not exists(template_path(root, base.name)):
         write_atomic(template_path(root, base.name), image_bytes(base.template_image()))
     names = " and ".join(model.name for model in labeller.models)
