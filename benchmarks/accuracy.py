@@ -19,11 +19,11 @@ from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.labelling.decide import decide
 from bids_fil.labelling.infer import correct, infer
 from bids_fil.labelling.native import likeliest_on_grid
-from bids_fil.labelling.prepare import prepare
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
+from bids_fil.pipeline.fit import fit_scans
 from tools.data import IXI_CHECK, MICCAI_VALIDATION
 
 ALL = "all steps"
@@ -35,7 +35,7 @@ def predictions(
     path: Path, model: Model, ablate: bool, others: dict[str, Model]
 ) -> Iterator[tuple[str, LabelProbabilities, Choice]]:
     template = model.template
-    fitted = prepare([read_scan(path)], template)
+    fitted = fit_scans([read_scan(path)], template)
     registered = register_tissue(fitted)
 
     def corrected(label_model: LabelModel, tissue: RegisteredTissue, *options: Any) -> LabelProbabilities:

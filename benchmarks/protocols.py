@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import DATA, row
 from benchmarks.results import Results, run_parts
 from benchmarks.score import array, centroid_motion, mean_dice, reslice
+from bids_fil.io.array_store import ArrayStore
 from bids_fil.labelling.decide import decide
 from bids_fil.labelling.infer import correct, infer
 from bids_fil.model.atlases import load_atlas
@@ -18,7 +19,7 @@ from bids_fil.model.lookup_files import read_lookup
 from bids_fil.model.settings import DEFAULT_ATLAS, DEFAULT_REFINEMENTS, PRESETS
 from bids_fil.progress import silent
 from bids_fil.training.run import TrainingRun
-from bids_fil.training.workspace import Workspace, checkpointed
+from bids_fil.training.workspace import Workspace
 from tools.build_model import examples_of
 from tools.data import MICCAI_RESCANNED, MICCAI_TRAIN
 
@@ -93,7 +94,7 @@ def compare(
                 f"{preset}-{count}",
                 load_atlas(DEFAULT_ATLAS).label_model,
             )
-            arrays = checkpointed(
+            arrays = ArrayStore.checkpointed(
                 workspace.folder / f"{run.name}.model", lambda run=run: run.train(silent).to_arrays()
             )
             unseen = range(len(MICCAI_TRAIN), len(workspace.examples))

@@ -1,4 +1,4 @@
-"""Whether damage is repaired or named, sound scans pass, and the score follows Dice."""
+"""Whether damage is repaired or named, healthy scans pass, and the score follows Dice."""
 
 from functools import partial
 
@@ -30,7 +30,7 @@ DEGRADED = [
 
 
 def doubts(result: Result) -> str:
-    return " ".join(warning for warning in result.warnings if "unlike those of sound brains" in warning)
+    return " ".join(warning for warning in result.warnings if "unlike those of healthy brains" in warning)
 
 
 def damage(results: Results) -> None:

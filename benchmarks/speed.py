@@ -20,8 +20,8 @@ from benchmarks.common import DATA, row
 from benchmarks.variants import make
 from bids_fil.app.runtime.resources import reuse_freed_memory
 from bids_fil.io.read import read_scan
-from bids_fil.labelling.label import label_scans
 from bids_fil.model.settings import DEFAULT_REFINEMENTS
+from bids_fil.pipeline.label import label_scans
 
 COMMAND = [sys.executable, "-m", "bids_fil"]
 

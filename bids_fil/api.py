@@ -19,7 +19,6 @@ from bids_fil.errors import InputError, list_faults
 from bids_fil.io.files import PathLike
 from bids_fil.io.read import read_set
 from bids_fil.io.scan import Scan
-from bids_fil.labelling.label import label_scans
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal import series
 from bids_fil.model.atlases import load_atlas
@@ -28,6 +27,7 @@ from bids_fil.model.lookup_files import read_lookup
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_ATLAS, DEFAULT_REFINEMENTS, PRESETS, TrainingSettings
 from bids_fil.model.storage import load_model
+from bids_fil.pipeline.label import label_scans
 from bids_fil.training.examples import Example
 from bids_fil.training.train import train_model
 

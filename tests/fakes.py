@@ -12,10 +12,10 @@ from types import SimpleNamespace
 import nibabel as nib
 import numpy as np
 
+from bids_fil.checks.quality import MEASURES
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Volume, transform_points
-from bids_fil.labelling.quality import MEASURES
-from bids_fil.labelling.result import TISSUES, Labelling
+from bids_fil.labelling.result import TISSUES, HeadMeasures, Labelling, Parcellation
 from bids_fil.longitudinal.series import Labelled, Refused
 from bids_fil.model.lookup import LookupTable, Region
 from bids_fil.model.settings import TrainingSettings
@@ -137,15 +137,7 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
     }
     brain, position = position > 0, (position - 2).clip(0) if model.base else position
     coarse = scan.grid.with_spacing(8.0)
-    return Labelling(
-        scan=scan,
-        lookup=model.lookup,
-        label_map=np.array([0, *(region.index for region in model.lookup.regions)], np.int16)[position],
-        volumes={
-            region.name: (position == n).sum() * scan.grid.voxel_volume
-            for n, region in enumerate(model.lookup.regions, 1)
-        },
-        confidence=np.where(position > 0, 204, 255).astype(np.uint8),
+    head = HeadMeasures(
         tissue=tissue,
         tissue_map=tissue_map,
         template_map=tissue_map,
@@ -153,22 +145,33 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         tissue_volumes=volumes,
         intracranial_volume=1.2 * sum(volumes.values()),
         stripped=False,
-        cut_regions=frozenset(),
         quality=dict.fromkeys(MEASURES, 0.9),
-        region_quality=dict.fromkeys(model.lookup.indices, 0.9),
-        doubtful_regions=frozenset(),
-        lesion_volumes={}
-        if scan.lesion is None
-        else {
-            index: (position[scan.lesion] == n).sum() * scan.grid.voxel_volume
-            for n, index in enumerate(model.lookup.indices, 1)
-        },
         warnings=tuple(warning for one in scans for warning in one.warnings),
         corrected=tuple(one.volume.data / 2 for one in scans) if corrected else (),
         points_to_template=linear_warp(coarse, TO_TEMPLATE),
         points_to_scan=linear_warp(coarse, np.linalg.inv(TO_TEMPLATE)),
-        preparation=f"{scan.digest} {refinements}".encode(),
+        stored_fit=f"{scan.digest} {refinements}".encode(),
     )
+
+    def by_index(positions):
+        indices = enumerate(model.lookup.indices, 1)
+        return {index: (positions == n).sum() * scan.grid.voxel_volume for n, index in indices}
+
+    parcellation = Parcellation(
+        lookup=model.lookup,
+        label_map=np.array([0, *model.lookup.indices], np.int16)[position],
+        confidence=np.where(position > 0, 204, 255).astype(np.uint8),
+        columns={
+            "volume_mm3": by_index(position),
+            "quality_score": dict.fromkeys(model.lookup.indices, 0.9),
+            "lesion_mm3": {} if scan.lesion is None else by_index(position[scan.lesion]),
+        },
+        mean_confidence=0.9,
+        cut_regions=frozenset(),
+        doubtful_regions=frozenset(),
+        warnings=(),
+    )
+    return Labelling(scan, head, parcellation)
 
 
 def linear_warp(grid, motion):

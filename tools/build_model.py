@@ -10,6 +10,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from bids_fil.image.grid import Array
+from bids_fil.io.array_store import ArrayStore
 from bids_fil.io.read import read_label_map
 from bids_fil.model.lookup_files import read_lookup
 from bids_fil.model.model import Model
@@ -21,7 +22,7 @@ from bids_fil.tissue.template import Template
 from bids_fil.training.examples import Example
 from bids_fil.training.template import refine_template
 from bids_fil.training.train import train_model
-from bids_fil.training.workspace import Workspace, checkpointed
+from bids_fil.training.workspace import Workspace
 from tools.anatomy import Anatomy
 from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_JOINING, MICCAI_TRAIN, DataFolder, LabelledScan
 from tools.head_maps import ROUNDS, start_template
@@ -117,7 +118,7 @@ def build_template(data: DataFolder, work: Path, recipe: Recipe) -> Template:
         return start_template(heads, recipe.template_rounds, progress).to_arrays()
 
     scans = [Example(one.name, one.name, (one.scan,), None) for one in map(data.ixi_scan, recipe.ixi)]
-    first = Template.from_arrays(checkpointed(work / "head-maps", from_head_maps))
+    first = Template.from_arrays(ArrayStore.checkpointed(work / "head-maps", from_head_maps))
     return refine_template(Workspace(work / "ixi", scans, first), progress)
 
 
@@ -136,7 +137,7 @@ def build_network(workspace: Workspace, recipe: Recipe) -> Network:
             report = partial(progress, f"training the tissue {name}")
             return trained(start, list(map(anatomy, members)), steps, pace, report).to_arrays("network")
 
-        return network_from(checkpointed(workspace.folder / name, compute))
+        return network_from(ArrayStore.checkpointed(workspace.folder / name, compute))
 
     network = train("network", untrained(), first, recipe.network_steps, 1)
     if not joining:

@@ -131,8 +131,8 @@ class Files:
         )
 
     @property
-    def preparation(self) -> Path:
-        """Holds ``Labelling.preparation``. Users may delete it."""
+    def stored_fit(self) -> Path:
+        """Holds ``HeadMeasures.stored_fit``. Users may delete it."""
         return self._beside("cache", "preparation.bin")
 
     @property

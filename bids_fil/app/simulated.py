@@ -7,9 +7,10 @@ import numpy as np
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.outputs.folder import BIDS_VERSION, GENERATOR, json_text
+from bids_fil.atomic import write_atomic
 from bids_fil.image.grid import Array, Grid
 from bids_fil.image.probabilities import LabelProbabilities
-from bids_fil.io.files import exists, write_atomic
+from bids_fil.io.files import exists
 from bids_fil.io.write import image_bytes
 from bids_fil.labelling.native import likeliest_on_grid
 from bids_fil.model.lookup_files import lookup_text

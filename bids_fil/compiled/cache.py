@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import pickle
 import re
-import secrets
 import sys
 from contextlib import suppress
 from functools import cache
@@ -19,6 +18,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
+
+from bids_fil.atomic import write_atomic
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -53,13 +54,8 @@ class _KernelFiles:
     def save(self, key: Any, compiled: Any) -> None:
         """A kernel that cannot be stored is still good for this run."""
         path, payload = self.path(key), dumps(compiled)
-        draft = path.with_name(f".{secrets.token_hex(8)}.part")
         with suppress(OSError):
-            try:
-                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+            write_atomic(path, hashlib.sha256(payload).digest() + payload)
             for other in self._folder.glob(f"{self._name}.*.kernel"):
                 if not other.name.startswith(self._current):
                     other.unlink()

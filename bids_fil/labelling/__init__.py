@@ -1,1 +1,1 @@
-"""One set of scans, from voxels to volumes. `label.label_scans` lists the steps."""
+"""The way from fitted scans to label probabilities and a label map."""

@@ -16,7 +16,6 @@ from bids_fil.image.resample import grid_points, resample, to_bytes
 from bids_fil.image.smooth import smooth_bytes
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.to_template import warp_tissue
-from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.model.label_model import LabelModel
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
@@ -42,10 +41,6 @@ class Inference:
     # Of a session that shares its labels with others:
     for_map: LabelProbabilities | None = None  # chooses the voxels, while ``on_scan`` gives the volumes
     scales: Array | float = 1  # of each label id's volume
-
-    def volumes(self, weights: Volume, count: int) -> Array:
-        """Return the mm3 of each of ``count`` label ids, with a weight for each voxel."""
-        return self.scales * expected_volumes(self.on_scan, weights, count)
 
 
 def infer(

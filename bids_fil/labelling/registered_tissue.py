@@ -2,56 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from bids_fil.compiled.threads import fill_planes
-from bids_fil.image.grid import Array, Volume
+from bids_fil.image.grid import Array, Grid, Volume
 from bids_fil.image.smooth import smooth_bytes
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.network.network import Network
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
-from bids_fil.tissue.classes import BRAIN_VIEW, HAS_DATA, SULCAL_FLUID, BrainClass
+from bids_fil.tissue.classes import BRAIN_VIEW, SULCAL_FLUID
+from bids_fil.tissue.classification import Classification
 from bids_fil.tissue.classify import classify
 from bids_fil.tissue.context import classify_in_context, near_brain, near_template
-from bids_fil.tissue.observation import Observation
 
 _REGISTER = Schedule(steps=20, fluid=3, elastic=1.15)
 
 
 @dataclass(frozen=True, eq=False)
-class RegisteredTissue:
-    fractions: Volume  # uint8 255ths of `context.OUTPUTS`; all 0 where there are no data
+class RegisteredTissue(Classification):
     warp: Warp  # from the template's world to the scan's
-    masked: Array = field(default_factory=partial(np.zeros, 0, int))  # flat indices of a lesion's voxels
 
     @classmethod
-    def of(cls, observation: Observation, rows: Array, warp: Warp) -> RegisteredTissue:
-        rows[observation.masked] = 0
-        return cls(observation.to_volume(rows), warp, observation.voxels[observation.masked])
+    def by(cls, warp: Warp, tissue: Classification) -> RegisteredTissue:
+        return cls(tissue.fractions, tissue.has_data, tissue.masked, warp)
 
-    @property
-    def voxels(self) -> Array:
-        """The flat indices of the voxels that get a label."""
-        return np.append(np.flatnonzero(self.fractions.data.view(np.uint64) != 0), self.masked).astype(
-            np.int32
-        )
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> RegisteredTissue:
+        has_data = arrays["has_data"]
+        fractions = Volume(arrays["fractions"], Grid(has_data.shape, arrays["grid"]))
+        return cls(fractions, has_data, arrays["masked"], Warp.from_arrays(arrays))
 
-    @property
-    def brain_view(self) -> Volume:
-        """The fractions in `BRAIN_VIEW`, where the fluid in sulci is outside the brain."""
-
-        def view(planes: slice) -> Array:
-            data = self.fractions.data[planes].copy()
-            has_data, outside = data.view(np.uint64)[..., 0] != 0, data[..., BrainClass.OUTSIDE]
-            outside += np.minimum(data[..., SULCAL_FLUID], 255 - outside)
-            np.multiply(has_data, np.uint8(255), out=data[..., HAS_DATA])
-            return data
-
-        return Volume(fill_planes(np.empty_like(self.fractions.data), view), self.fractions.grid)
+    def to_arrays(self) -> dict[str, Array]:
+        fractions = {"fractions": self.fractions.data, "grid": self.fractions.grid.affine}
+        return fractions | {"has_data": self.has_data, "masked": self.masked} | self.warp.to_arrays()
 
 
 def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissue:
@@ -63,7 +47,7 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
     if template.network is None:
         fractions = classify(observation, template, fit, BRAIN_VIEW, in_bytes=True)
         fractions[:, SULCAL_FLUID] = 0
-        return RegisteredTissue.of(observation, fractions, fit.warp)
+        return RegisteredTissue.by(fit.warp, Classification.of(observation, fractions))
     near = near_template(observation, template, fit)
     first = _classified_and_registered(template.network, fitted, near)
     if not refine:
@@ -78,8 +62,6 @@ def register_tissue(fitted: FittedScans, refine: bool = True) -> RegisteredTissu
 
 def _classified_and_registered(network: Network, fitted: FittedScans, near: Array) -> RegisteredTissue:
     observation, template, fit = fitted.observation, fitted.template, fitted.fit
-    found = RegisteredTissue.of(
-        observation, classify_in_context(network, observation, template, fit, near), fit.warp
-    )
+    found = Classification.of(observation, classify_in_context(network, observation, template, fit, near))
     subject = smooth_bytes(found.brain_view, 1.05)  # not decimated: the grid's parity has no say
-    return replace(found, warp=deform(template.view_at(BRAIN_VIEW, 2), subject, fit.warp, _REGISTER))
+    return RegisteredTissue.by(deform(template.view_at(BRAIN_VIEW, 2), subject, fit.warp, _REGISTER), found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,14 +24,9 @@ class RegionRow(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Labelling:
-    """``labels``, ``volumes``, ``quality`` and ``warnings`` are public. Arrays lie on ``scan.grid``."""
+class HeadMeasures:
+    """What is the same for every atlas. Arrays lie on the grid of the first scan."""
 
-    scan: Scan  # the first scan of the set
-    lookup: LookupTable
-    label_map: Array  # the protocol's own numbers; 0 is no region
-    volumes: dict[str, float]  # mm3 by region name, in the order of the lookup table; the best estimate
-    confidence: Array  # uint8: 255 times the probability of the voxel's label
     tissue: Array  # uint8, (3, *shape): 255 times the fraction of each of TISSUES
     tissue_map: Array  # uint8
     template_map: Array  # uint8: the tissue map of the warped template, to judge the registration by
@@ -38,18 +34,64 @@ class Labelling:
     tissue_volumes: dict[str, float]  # mm3 of each of TISSUES
     intracranial_volume: float | None  # mm3; None if the scan is stripped or the skull is cut
     stripped: bool
-    cut_regions: frozenset[int]  # regions that lie partly or wholly outside the field of view
-    quality: dict[str, float]  # a value for each of `quality.MEASURES`
-    region_quality: dict[int, float]  # by index, from 0 to 1
-    doubtful_regions: frozenset[int]
-    lesion_volumes: dict[int, float]  # mm3 of each region in the lesion mask; empty without one
+    quality: dict[str, float]  # a value for each of `quality.MEASURES`, but for the atlas's confidence
     warnings: tuple[str, ...]
     corrected: tuple[Floats, ...]  # each scan of the set without its bias, on its own grid; only if asked for
     points_to_template: Volume  # for nodes in the scan's world, their position in the template's
     points_to_scan: Volume  # the inverse, on a coarse grid in the template's world
-    preparation: bytes  # lets training skip this scan's registration; see `preparation`
+    stored_fit: bytes  # lets training skip this scan's registration
+
+
+@dataclass(frozen=True, eq=False)
+class Parcellation:
+    """The regions of one atlas. Arrays lie on the grid of the first scan."""
+
+    lookup: LookupTable
+    label_map: Array  # the protocol's own numbers; 0 is no region
+    confidence: Array  # uint8: 255 times the probability of the voxel's label
+    # By the name of a column of the regions' table, and then by index. What is absent is n/a.
+    columns: Mapping[str, Mapping[int, float]]
+    mean_confidence: float
+    cut_regions: frozenset[int]  # regions that lie partly or wholly outside the field of view
+    doubtful_regions: frozenset[int]
+    warnings: tuple[str, ...]
+
+    def by_name(self, column: str) -> dict[str, float]:
+        """Return a column by region name, in the order of the lookup table."""
+        values = self.columns[column]
+        return {region.name: values[region.index] for region in self.lookup.regions if region.index in values}
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """``labels``, ``volumes``, ``quality`` and ``warnings`` are public."""
+
+    scan: Scan  # the first scan of the set
+    head: HeadMeasures
+    parcellation: Parcellation
+
+    # All are cached, so that the fields of a result that an earlier release pickled take their place.
+
+    @cached_property
+    def label_map(self) -> Array:
+        return self.parcellation.label_map
 
     @cached_property
     def labels(self) -> nib.Nifti1Image:
         """The label map, on exactly the grid of the first scan."""
         return self.scan.to_image(self.label_map)
+
+    @cached_property
+    def volumes(self) -> dict[str, float]:
+        """The best estimate of each region's volume, in mm3 by its name."""
+        return self.parcellation.by_name("volume_mm3")
+
+    @cached_property
+    def quality(self) -> dict[str, float]:
+        """The quality measures by name."""
+        return self.head.quality | {"confidence": self.parcellation.mean_confidence}
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to look at the labels before their volumes are used."""
+        return (*self.head.warnings, *self.parcellation.warnings)

@@ -68,7 +68,7 @@ def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | Non
         visit.keep_field(visit.warp.on_grid(grid).displacement)
         # A blurred structure would be matched by widening a sharp one.
         sigma = np.sqrt((level.sigma / visit.grid.spacing) ** 2 + widest**2 - visit.blur**2)
-        visit.shelf["smooth"] = _smoothed(visit.intensities.data, sigma)
+        visit.store["smooth"] = _smoothed(visit.intensities.data, sigma)
     numbers = np.zeros(grid.shape, np.uint16) if compartments is None else _nearest(compartments, grid)
     # The levels before the finest have settled the field far from the brain.
     movable = blur(numbers > 0, 2.0) > 0.02 if level is _FINE[-1] else np.ones(grid.shape, bool)
@@ -92,14 +92,14 @@ def _step(visits: Sequence[Visit], membrane: Membrane, sweeps: int) -> None:
     grid = membrane.grid
     total, count = np.zeros((2, *grid.shape), np.float32)
     for visit in visits:
-        visit.shelf["warped"] = _add_warped(visit, grid, total.reshape(-1), count.reshape(-1))
+        visit.store["warped"] = _add_warped(visit, grid, total.reshape(-1), count.reshape(-1))
     # Where a session's data end, the mean has an edge that is none of the brain's.
     usable = np.pad(((count > 1) & (np.abs(blur(count, 0.5) - count) < 0.05))[1:-1, 1:-1, 1:-1], 1)
     comparison = Comparison(Volume(total / np.maximum(count, 1), grid), usable)
 
     def improve(visit: Visit) -> Floats:
         field = visit.warp.displacement
-        membrane.improve(field.data, comparison.mismatch(visit.shelf["warped"]), sweeps)
+        membrane.improve(field.data, comparison.mismatch(visit.store["warped"]), sweeps)
         visit.keep_field(field)
         return field.data
 
@@ -119,7 +119,7 @@ def _step(visits: Sequence[Visit], membrane: Membrane, sweeps: int) -> None:
 
 def _add_warped(visit: Visit, grid: Grid, total: Floats, count: Floats) -> Floats:
     """Return a session's smoothed intensities in the subject's space, and add them to the sums."""
-    image = Volume(visit.shelf["smooth"], visit.grid).moved(np.linalg.inv(visit.pose).astype(np.float64))
+    image = Volume(visit.store["smooth"], visit.grid).moved(np.linalg.inv(visit.pose).astype(np.float64))
     displacement = visit.warp.displacement.data.reshape(-1, LANES)
 
     def add(rows: slice) -> Floats:

@@ -16,8 +16,8 @@ from bids_fil.image.resample import grid_points, resample, sample
 from bids_fil.labelling.infer import NODES, Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.to_template import warp_tissue
-from bids_fil.labelling.volumes import expected_volumes
 from bids_fil.longitudinal.subject import compartment_numbers
+from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.context import OUTPUTS

@@ -9,18 +9,18 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 
 from bids_fil.errors import InputError
+from bids_fil.io.array_store import ArrayStore
 from bids_fil.io.scan import Scan
-from bids_fil.labelling.label import decide_and_measure, infer_and_correct
-from bids_fil.labelling.prepare import prepare
 from bids_fil.labelling.registered_tissue import register_tissue
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal.align import align, follow
 from bids_fil.longitudinal.carry import carried
 from bids_fil.longitudinal.identity import strangers
-from bids_fil.longitudinal.shelf import Shelf
 from bids_fil.longitudinal.subject import compartments_of, mean_tissue
 from bids_fil.longitudinal.visit import Visit
 from bids_fil.model.model import Model, base_first
+from bids_fil.pipeline.fit import fit_scans
+from bids_fil.pipeline.label import decide_and_measure, infer_and_correct
 from bids_fil.progress import Progress, part_of, silent
 
 Reader = Callable[[], list[Scan]]  # gives a session's scans, which are classified jointly
@@ -55,14 +55,14 @@ def label_series(
     visits: dict[int, Visit] = {}
 
     def classify(number: int) -> Visit:
-        fitted = prepare(sessions[number](), template)
+        fitted = fit_scans(sessions[number](), template)
         return Visit.of(
-            fitted, register_tissue(fitted, refine=refinements > 0), Shelf(work_dir / str(number))
+            fitted, register_tissue(fitted, refine=refinements > 0), ArrayStore(work_dir / str(number))
         )
 
     def finish(number: int) -> Labelled:
         scans, visit = sessions[number](), visits[number]
-        fitted, own = prepare(scans, template, visit.preparation), visit.registered(template)
+        fitted, own = fit_scans(scans, template, visit.stored_fit), visit.registered
         in_session = carried(inferences, mean.fractions, visit.warp.unfolded(), own)
         return Labelled(
             number, scans, decide_and_measure(models, fitted, own, in_session, corrected=corrected)

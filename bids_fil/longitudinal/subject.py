@@ -47,7 +47,7 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
 
     places, trust, affine = np.zeros_like(nodes), np.zeros((len(nodes), 1), np.float32), np.zeros((4, 4))
     for visit, weight in zip(visits, tempering_of(np.array([v.blur for v in visits])), strict=True):
-        own, warp = visit.registered(template), visit.warp.unfolded()
+        own, warp = visit.registered, visit.warp.unfolded()
         add(own, warp, weight)
         # Where a session has no data, its warp to the template is a guess.
         known = (_sums(sample(own.fractions, in_scan := own.warp(nodes))) > 127).reshape(
@@ -63,8 +63,9 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
     field = Volume(displacement.reshape(*template.coarse.grid.shape, -1), template.coarse.grid)
     return RegisteredTissue(
         _sharpened(Volume(total.reshape(*grid.shape, -1), grid), has_data),
-        Warp(field, np.eye(4), affine).unfolded(),
+        has_data.reshape(grid.shape),
         np.flatnonzero(masked & ~has_data),
+        Warp(field, np.eye(4), affine).unfolded(),
     )
 
 

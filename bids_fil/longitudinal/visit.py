@@ -11,11 +11,11 @@ from scipy.spatial.transform import Rotation
 from bids_fil.image.grid import Affine, Array, Floats, Grid, Volume
 from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.smooth import blur
+from bids_fil.io.array_store import ArrayStore
 from bids_fil.labelling.fitted import FittedScans
-from bids_fil.labelling.preparation import pack_preparation
 from bids_fil.labelling.registered_tissue import RegisteredTissue
+from bids_fil.labelling.stored_fit import pack_fit
 from bids_fil.longitudinal.identity import folding_pattern
-from bids_fil.longitudinal.shelf import Shelf
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN, HAS_DATA, BrainClass, T, view
 from bids_fil.tissue.template import Template
@@ -32,20 +32,19 @@ class Visit:
     pose: Affine  # rigid, from the subject's space to the scan's world
     blur: Array  # of the first scan, as in `Observation`
     extent: Array  # the brain's lowest and highest corner in the subject's space
-    shelf: Shelf
+    store: ArrayStore
 
     @classmethod
-    def of(cls, fitted: FittedScans, registered: RegisteredTissue, shelf: Shelf) -> Visit:
+    def of(cls, fitted: FittedScans, registered: RegisteredTissue, store: ArrayStore) -> Visit:
         brain = _brain_points(fitted.template)
         pose = _rigid_fit(brain, own := registered.warp(brain))
         posed = (own - pose[:3, 3]) @ pose[:3, :3]
-        shelf["preparation"] = np.frombuffer(pack_preparation(fitted), np.uint8)
-        shelf["fractions"], shelf["masked"] = registered.fractions.data, registered.masked
-        shelf["displacement"], shelf["affine"] = registered.warp.displacement.data, registered.warp.after
-        shelf["intensities"] = _intensities(fitted, registered)
-        shelf["pattern"] = folding_pattern(registered, fitted.template)
+        store["fit"] = np.frombuffer(pack_fit(fitted), np.uint8)
+        store.update(registered.to_arrays())
+        store["intensities"] = _intensities(fitted, registered)
+        store["pattern"] = folding_pattern(registered, fitted.template)
         observation, extent = fitted.observation, np.array([posed.min(axis=0), posed.max(axis=0)])
-        return cls(fitted.scans[0].name, observation.grid, pose, observation.blurs[0], extent, shelf)
+        return cls(fitted.scans[0].name, observation.grid, pose, observation.blurs[0], extent, store)
 
     @property
     def thickness(self) -> float:
@@ -53,30 +52,33 @@ class Visit:
         return float(np.sqrt(1 + 4 * self.blur.max() ** 2))
 
     @property
-    def preparation(self) -> bytes:
-        return self.shelf["preparation"].tobytes()
+    def stored_fit(self) -> bytes:
+        return self.store["fit"].tobytes()
 
     @property
     def pattern(self) -> Floats:
-        return self.shelf["pattern"]
+        return self.store["pattern"]
 
     @property
     def intensities(self) -> Volume:
         """The first scan without its bias, near 1 in the brain, and NaN where it is not to be matched."""
-        return Volume(self.shelf["intensities"], self.grid)
+        return Volume(self.store["intensities"], self.grid)
 
     @property
     def warp(self) -> Warp:
         """From the subject's space to the scan's world, as far as `align` has found it."""
-        field = self.shelf["own field"]
-        return Warp(Volume(field, Grid(field.shape[:3], self.shelf["own grid"])), np.eye(4), self.pose)
+        return Warp.from_arrays(self._own)
 
     def keep_field(self, displacement: Volume) -> None:
-        self.shelf["own field"], self.shelf["own grid"] = displacement.data, displacement.grid.affine
+        self._own.update(Warp(displacement, np.eye(4), self.pose).to_arrays())
 
-    def registered(self, template: Template) -> RegisteredTissue:
-        warp = Warp(Volume(self.shelf["displacement"], template.coarse.grid), np.eye(4), self.shelf["affine"])
-        return RegisteredTissue(Volume(self.shelf["fractions"], self.grid), warp, self.shelf["masked"])
+    @property
+    def registered(self) -> RegisteredTissue:
+        return RegisteredTissue.from_arrays(self.store)
+
+    @property
+    def _own(self) -> ArrayStore:
+        return ArrayStore(self.store.folder / "own")
 
 
 def _brain_points(template: Template) -> Floats:

@@ -12,9 +12,6 @@ from bids_fil.model.model import Model
 from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
 from bids_fil.model.storage import BUNDLED, load_add_on, load_model
 
-# Output folders from before the key `Bundled` tell the bundled model by this alone.
-UNMARKED_FINGERPRINT = "62dc6484d83295a2387fe93d0b0cdd19140a2e3f9ea89b8f1b8ba5a2091d4241"
-
 
 def _pairs(*rights: int) -> list[int]:
     """Neuromorphometrics numbers a left region after its right one."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from bids_fil.model.atlases import UNMARKED_FINGERPRINT, with_bundled_totals
+from bids_fil.model.atlases import with_bundled_totals
+from bids_fil.model.legacy import UNMARKED_FINGERPRINT
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.model import Model
 

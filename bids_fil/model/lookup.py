@@ -21,6 +21,7 @@ from pydantic import (
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Array
 from bids_fil.io.read import MAX_LABEL
+from bids_fil.model.legacy import as_first_released
 
 MAX_REGIONS = 10_000
 OVERALL = "overall"  # names the mean over all groups
@@ -41,9 +42,8 @@ class Region(BaseModel):
     totals: tuple[str, ...] = ()  # the summed volumes that it is part of
 
     @model_serializer(mode="wrap")
-    def _without_empty_totals(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Models from before that field keep their fingerprint."""
-        return {key: value for key, value in dump(self).items() if key != "totals" or value}
+    def _for_fingerprint(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return as_first_released(self, dump(self))
 
     @property
     def rgb(self) -> tuple[int, ...]:

@@ -11,7 +11,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from bids_fil.io.files import PathLike, write_atomic
+from bids_fil.atomic import sweep_drafts, write_atomic
+from bids_fil.io.files import PathLike
 from bids_fil.model.arrays import pack_arrays
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.lookup import LookupTable
@@ -105,6 +106,7 @@ class Model:
         for name, content in files.items():
             write_atomic(Path(directory, name), content)
         write_atomic(Path(directory, MANIFEST_FILE), manifest.model_dump_json(indent=1) + "\n")
+        sweep_drafts(Path(directory))
 
 
 def base_first(models: Sequence[Model]) -> list[Model]:

@@ -1,1 +1,1 @@
-"""Where release 0.3.0 defined the class of a result. Programs and pickles may name it there."""
+"""From scans to a result, step by step. `label` is where it starts."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -40,6 +41,15 @@ class Warp:
     @classmethod
     def from_affine(cls, affine: Affine, grid: Grid) -> Warp:
         return cls(Volume(np.zeros((*grid.shape, LANES), np.float32), grid), np.eye(4), affine)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Warp:
+        field, (to_world, before, after) = arrays["warp_field"], arrays["warp_affines"]
+        return cls(Volume(field, Grid(field.shape[:3], to_world)), before, after)
+
+    def to_arrays(self) -> dict[str, Array]:
+        affines = np.array([self.displacement.grid.affine, self.before, self.after])
+        return {"warp_field": self.displacement.data, "warp_affines": affines}
 
     def __call__(self, points: Floats) -> Floats:
         out = np.empty((len(points), 3), np.float32)

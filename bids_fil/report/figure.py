@@ -50,10 +50,10 @@ class Panel:
 def draw_labelling(labelling: Labelling) -> str:
     return draw(
         labelling.scan.volume,
-        labelling.lookup,
+        labelling.parcellation.lookup,
         labelling.label_map,
-        labelling.tissue_map,
-        labelling.template_map,
+        labelling.head.tissue_map,
+        labelling.head.template_map,
     )
 
 

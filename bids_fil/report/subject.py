@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from bids_fil.labelling.quality import MEASURES
+from bids_fil.checks.quality import MEASURES
 from bids_fil.labelling.result import RegionRow
 from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals

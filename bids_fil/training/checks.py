@@ -16,7 +16,6 @@ from bids_fil.model.label_model import LabelModel
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.progress import Progress
-from bids_fil.tissue.classes import HAS_DATA
 from bids_fil.training.examples import Example
 from bids_fil.training.samples import Warped
 
@@ -50,9 +49,7 @@ def check_examples(examples: Sequence[Example], lookup: LookupTable, progress: P
 def check_reach(name: str, manual: Volume, registered: RegisteredTissue, grid: Grid) -> None:
     """Refuse labels that lie where a model has no patches or no tissue, and so could never give them."""
     points = grid_points(manual.grid, np.flatnonzero(manual.data))
-    has_tissue = (
-        sample(Volume(registered.brain_view.data[..., HAS_DATA], registered.fractions.grid), points) > 127
-    )
+    has_tissue = sample(Volume(registered.has_data * np.uint8(255), registered.fractions.grid), points) > 127
     has_patch = sample(Volume(np.ones(grid.shape, np.float32), grid), registered.warp.inverse()(points)) > 0
     if (lost := 1 - np.mean(has_tissue & has_patch)) > _MOST_OUT_OF_REACH:
         raise InputError(

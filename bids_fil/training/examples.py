@@ -22,7 +22,7 @@ class Example:
     person: str  # scans of one person stay together when some are held out
     scans: tuple[ImageSource, ...]  # classified jointly
     labels: ImageSource | tuple[ImageSource, ...] | None  # on the grid of the first scan, whole or in parts
-    preparation: Path | None = None  # may hold `Labelling.preparation` of these scans
+    stored_fit: Path | None = None  # may hold `HeadMeasures.stored_fit` of these scans
     lesion_mask: ImageSource | None = None
 
     def read_scans(self) -> list[Scan]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -18,6 +18,7 @@ from bids_fil.fil.train import Hyperparameters, Trainer
 from bids_fil.image.grid import Array
 from bids_fil.image.probabilities import LabelProbabilities
 from bids_fil.image.resample import bounding_box, grid_points
+from bids_fil.io.array_store import ArrayStore
 from bids_fil.labelling.infer import infer
 from bids_fil.labelling.to_template import warp_labels, warp_tissue
 from bids_fil.model.label_model import LabelModel, patch_grid
@@ -27,12 +28,11 @@ from bids_fil.progress import Progress, part_of
 from bids_fil.training.checks import check_covered
 from bids_fil.training.examples import split_by_person, to_label_ids
 from bids_fil.training.samples import Samples, Warped
-from bids_fil.training.workspace import Workspace, checkpointed, save_array
+from bids_fil.training.workspace import Workspace
 
 _CORRECTOR_SCANS = 30
 _FEWEST_STEPS = 400  # of the corrector. On two hippocampi, a quarter learns little, and thrice overfits.
 _VOXELS_PER_STEP = 2000  # labelled ones
-_EXAMPLE_PARTS = ("tissue", "labels", "probability", "truth")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +65,19 @@ class TrainingRun:
 
     def _warped(self, n: int) -> Warped:
         example, grid = self.workspace.examples[n], patch_grid(self.settings.patch_size)
-        stem = self.workspace.folder / f"{n}-{self.settings.patch_size}"
-        labels = None if example.labels is None else stem.with_suffix(".labels.npy")
-        warped = Warped(stem.with_suffix(".tissue.npy"), labels)
-        if not warped.tissue.exists():
+
+        def warp() -> dict[str, Array]:
             registered = self.workspace.registered(n)
-            if labels:
-                save_array(labels, warp_labels(example.read_labels(self.lookup), registered.warp, grid))
-            save_array(warped.tissue, warp_tissue(registered.brain_view, registered.warp, grid))
-        return warped
+            arrays = {"tissue": warp_tissue(registered.brain_view, registered.warp, grid)}
+            if example.labels is not None:
+                arrays["labels"] = warp_labels(example.read_labels(self.lookup), registered.warp, grid)
+            return arrays
+
+        stored = self._checkpointed(f"{n}-{self.settings.patch_size}.warped", warp)
+        return Warped(stored.path("tissue"), None if example.labels is None else stored.path("labels"))
+
+    def _checkpointed(self, name: str, compute: Callable[[], dict[str, Array]]) -> ArrayStore:
+        return ArrayStore.checkpointed(self.workspace.folder / name, compute)
 
     def _samples(self, progress: Progress) -> Samples:
         scans = []
@@ -92,7 +96,7 @@ class TrainingRun:
             unmirrored = np.arange(len(self.lookup.scored) + 1, dtype=np.uint16)
             return LabelModel(patches, unmirrored if self.mirror is None else self.mirror).to_arrays()
 
-        return LabelModel.from_arrays(checkpointed(self.workspace.folder / f"{name}.patches", compute))
+        return LabelModel.from_arrays(dict(self._checkpointed(f"{name}.patches", compute)))
 
     def _encoder(self, samples: Samples, progress: Progress) -> Encoder:
         settings = self.settings
@@ -113,13 +117,15 @@ class TrainingRun:
         self, encoder: Encoder, samples: Samples, members: Sequence[int], progress: Progress
     ) -> PatchModel:
         """The scans are encoded once for the model and its folds, and anew: EM's latents saw the labels."""
-        path = self.workspace.folder / f"{self.name}.latents.npy"
-        if not path.exists():
+
+        def encode() -> dict[str, Array]:
             progress("encoding the scans", 0)
-            save_array(path, encode_samples(encoder, samples))
+            return {"latents": encode_samples(encoder, samples)}
+
+        stored = self._checkpointed(f"{self.name}.latents", encode)
         progress("fitting the decoder", 0.6)
         chosen, rows = samples.only([list(self.members).index(n) for n in members])
-        latents = np.load(path, mmap_mode="r").take(rows, axis=1)
+        latents = stored.mapped("latents").take(rows, axis=1)
         return fit_decoder(encoder, chosen, np.asarray(latents), self.settings.decoder_precision)
 
     def _corrector(self, encoder: Encoder, progress: Progress) -> Corrector | None:
@@ -151,8 +157,8 @@ class TrainingRun:
 
     def _corrector_example(self, label_model: LabelModel, n: int) -> tuple[CorrectorInput, Array]:
         """Return a prediction and its true labels, cropped to the predicted ones and mapped from disk."""
-        *paths, last = (self.workspace.folder / f"{self.name}-{n}.{part}.npy" for part in _EXAMPLE_PARTS)
-        if not last.exists():
+
+        def predict() -> dict[str, Array]:
             registered = self.workspace.registered(n)
             probabilities = infer(
                 label_model, self.workspace.template, registered, DEFAULT_REFINEMENTS
@@ -160,11 +166,13 @@ class TrainingRun:
             box = bounding_box(probabilities.labels.max(axis=-1) > 0, 1)
             grid, manual = probabilities.grid.crop(box), self.workspace.examples[n].read_labels(self.lookup)
             truth = LabelProbabilities.certain(manual.data, manual.grid).sample(grid_points(grid))[0][:, 0]
-            for path, data in zip(
-                paths,
-                (registered.fractions.data, probabilities.labels, probabilities.probability),
-                strict=True,
-            ):
-                save_array(path, data[box])
-            save_array(last, truth.reshape(grid.shape))
-        return CorrectorInput(*(np.load(path, mmap_mode="r") for path in paths)), np.load(last, mmap_mode="r")
+            return {
+                "tissue": registered.fractions.data[box],
+                "labels": probabilities.labels[box],
+                "probability": probabilities.probability[box],
+                "truth": truth.reshape(grid.shape),
+            }
+
+        stored = self._checkpointed(f"{self.name}-{n}.example", predict)
+        prediction = CorrectorInput(*map(stored.mapped, ("tissue", "labels", "probability")))
+        return prediction, stored.mapped("truth")

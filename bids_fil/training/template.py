@@ -9,11 +9,12 @@ import numpy as np
 
 from bids_fil.image.grid import Array, Volume
 from bids_fil.image.resample import grid_points, sample
+from bids_fil.io.array_store import ArrayStore
 from bids_fil.progress import Progress, silent
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import OUTSIDE, T, Tissue
 from bids_fil.tissue.template import GRID, SCALE, Template
-from bids_fil.training.workspace import Workspace, checkpointed
+from bids_fil.training.workspace import Workspace
 
 _CHUNK = 1 << 16
 # Classes that one contrast hardly tells apart. Scans decide their sum, and the old template their shares.
@@ -36,7 +37,7 @@ def refine_template(workspace: Workspace, progress: Progress = silent) -> Templa
             subjects(), workspace.template, max(_OLD_TEMPLATE_WEIGHT * len(workspace.examples), 3)
         ).to_arrays()
 
-    refined = Template.from_arrays(checkpointed(workspace.folder / "template", compute))
+    refined = Template.from_arrays(ArrayStore.checkpointed(workspace.folder / "template", compute))
     return replace(refined, network=workspace.template.network)
 
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bids_fil.image.grid import Volume, transform_points
+from bids_fil.io.array_store import ArrayStore
 from bids_fil.longitudinal.align import align, follow, subject_grid
 from bids_fil.longitudinal.difference import Comparison
-from bids_fil.longitudinal.shelf import Shelf
 from bids_fil.longitudinal.visit import Visit
 from tests.numerics import centred, pose, positions
 
@@ -29,9 +29,9 @@ def visit(folder, core_volume=1.0, *, motion=(0, 0, 0), contrast=1.0, bias=0.0, 
     image[(before > BRAIN) | (cut & (at[..., 2] < -15))] = np.nan
     rough_pose = true_pose @ pose((1, 0, 0), (0.5, 0, -0.5) if any(motion) else (0, 0, 0))
     one = Visit(
-        folder.name, grid, rough_pose, np.zeros(3), BRAIN * np.array([[-1] * 3, [1] * 3]), Shelf(folder)
+        folder.name, grid, rough_pose, np.zeros(3), BRAIN * np.array([[-1] * 3, [1] * 3]), ArrayStore(folder)
     )
-    one.shelf["intensities"] = image.astype(np.float32)
+    one.store["intensities"] = image.astype(np.float32)
     return one
 
 

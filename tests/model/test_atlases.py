@@ -1,8 +1,9 @@
 import pytest
 
 import bids_fil
-from bids_fil.model.atlases import UNMARKED_FINGERPRINT, load_atlas
+from bids_fil.model.atlases import load_atlas
 from bids_fil.model.card import ModelCard
+from bids_fil.model.legacy import UNMARKED_FINGERPRINT
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
 from bids_fil.model.storage import BUNDLED, load_add_on

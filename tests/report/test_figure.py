@@ -67,7 +67,8 @@ def test_a_sphere_in_thick_oblique_slices_is_round():
 
 def test_a_labelling_without_regions_still_shows_its_scan():
     labelling = fake_labelling([read_scan(fake_head())])
+    empty = replace(labelling.parcellation, label_map=0 * labelling.label_map)
     labelling.scan.volume.data[:10] = np.nan
-    tile, _ = region_tile(replace(labelling, label_map=0 * labelling.label_map), 0, 1)
+    tile, _ = region_tile(replace(labelling, parcellation=empty), 0, 1)
     assert tile.max() > 150
     assert np.ptp(tile, axis=2).max() < 5

@@ -45,7 +45,7 @@ def test_a_masked_cavity_leaves_the_rest_of_the_brain_as_it_was(real_head, real_
     assert result.volumes[name] == pytest.approx(real_result.volumes[name], rel=0.1)
     voxel = np.prod(scan.header.get_zooms())
     labelled = np.count_nonzero(real_result.label_map[~outside]) * voxel
-    assert sum(result.lesion_volumes.values()) == pytest.approx(labelled, rel=0.1)
+    assert sum(result.parcellation.columns["lesion_mm3"].values()) == pytest.approx(labelled, rel=0.1)
 
 
 @pytest.mark.slow
@@ -53,8 +53,8 @@ def test_the_regions_at_a_stroke_are_doubtful(shared_data):
     data = DataFolder(shared_data)
     result = bids_fil.label(data.head("07", "T2w"))
     touched = np.unique(result.label_map[read_label_map(data.lesion_mask("07")).volume.data > 0])
-    assert result.doubtful_regions
-    assert result.doubtful_regions <= set(touched)
+    assert result.parcellation.doubtful_regions
+    assert result.parcellation.doubtful_regions <= set(touched)
     assert any("give a lesion mask" in warning for warning in result.warnings)
 
 

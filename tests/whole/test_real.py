@@ -22,8 +22,10 @@ label_once = lru_cache(2)(bids_fil.label)
 def test_more_accurate_than_joint_label_fusion(shared_data):
     one = DataFolder(shared_data).validation_scan(1003)
     result = label_once(one.scan)
-    assert dice(nib.load(one.labels), result.labels, result.lookup.indices) > 0.763  # its score on this scan
-    assert not result.doubtful_regions
+    assert (
+        dice(nib.load(one.labels), result.labels, result.parcellation.lookup.indices) > 0.763
+    )  # its score on this scan
+    assert not result.parcellation.doubtful_regions
 
 
 def test_the_bundled_model_has_learned_from_no_scan_that_is_kept_for_its_figures(shared_data):
@@ -37,7 +39,7 @@ def test_the_ventricles_of_an_old_head_are_those_that_another_model_finds(shared
     one = DataFolder(shared_data).ixi_scan(IXI_CHECK[-1])
     result = bids_fil.label(one.scan)
     assert dice(nib.load(one.labels), result.labels, [51, 52]) > 0.85
-    assert not result.doubtful_regions
+    assert not result.parcellation.doubtful_regions
 
 
 @pytest.mark.slow
@@ -53,7 +55,7 @@ def test_t1w_and_t2w_agree_and_lesions_are_white_matter(shared_data):
     assert np.isin(second[lesions], WHITE).mean() > 0.9
     drawn = np.asarray(nib.load(DataFolder(shared_data).lesion_mask("03")).dataobj) > 0
     for result in results:
-        assert (result.tissue_map[drawn & np.isin(result.label_map, WHITE)] == 2).mean() > 0.95
+        assert (result.head.tissue_map[drawn & np.isin(result.label_map, WHITE)] == 2).mean() > 0.95
 
 
 @pytest.mark.slow

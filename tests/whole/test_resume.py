@@ -9,11 +9,11 @@ import pytest
 
 import bids_fil
 from bids_fil.io.read import read_scan
-from bids_fil.labelling import prepare as preparing
-from bids_fil.labelling.preparation import Preparation, pack_preparation
+from bids_fil.labelling.head.stored_fit import StoredFit, pack_fit
 from bids_fil.model.arrays import unpack_arrays
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import TrainingSettings
+from bids_fil.pipeline import fit as fitting
 from bids_fil.training import run
 from bids_fil.training.examples import Example
 from bids_fil.training.train import train_model
@@ -35,22 +35,20 @@ def spy(module, name):
     return mock.patch.object(module, name, wraps=getattr(module, name))
 
 
-def test_a_preparation_is_taken_up_for_its_own_scan_alone(simulated, scan, result):
+def test_a_stored_fit_is_taken_up_for_its_own_scan_alone(simulated, scan, result):
     template = bids_fil.load_model().template
-    with spy(preparing, "fit_tissue_model") as fit:
-        fitted = preparing.prepare([read_scan(scan)], template, result.preparation)
+    with spy(fitting, "fit_tissue_model") as fit:
+        fitted = fitting.fit_scans([read_scan(scan)], template, result.head.stored_fit)
     assert not fit.called
-    np.testing.assert_equal(unpack_arrays(pack_preparation(fitted)), unpack_arrays(result.preparation))
+    np.testing.assert_equal(unpack_arrays(pack_fit(fitted)), unpack_arrays(result.head.stored_fit))
     assert min(fitted.matches) == pytest.approx(result.quality["match"])
     other = read_scan(simulated / "sub-02/anat/sub-02_T1w.nii.gz")
-    assert Preparation.unpack(result.preparation, [other], template) is None
-    assert Preparation.unpack(result.preparation[:-99], [read_scan(scan)], template) is None
+    assert StoredFit.unpack(result.head.stored_fit, [other], template) is None
+    assert StoredFit.unpack(result.head.stored_fit[:-99], [read_scan(scan)], template) is None
 
 
 @pytest.mark.slow
-def test_a_training_that_reuses_a_preparation_and_is_stopped_gives_the_same_model(
-    simulated, result, tmp_path
-):
+def test_a_training_that_reuses_a_stored_fit_and_is_stopped_gives_the_same_model(simulated, result, tmp_path):
     bundled = bids_fil.load_model()
     hippocampi = LookupTable(
         regions=[
@@ -70,9 +68,9 @@ def test_a_training_that_reuses_a_preparation_and_is_stopped_gives_the_same_mode
     settings = TrainingSettings(components=4, corrector_steps=5, tissue_network=False)
     train = partial(train_model, lookup=hippocampi, settings=settings, name="mine", template=bundled.template)
     straight = train(examples, work_dir=tmp_path / "straight")
-    (tmp_path / "stored").write_bytes(result.preparation)
-    examples[0] = replace(examples[0], preparation=tmp_path / "stored")
-    with spy(preparing, "fit_tissue_model") as fit, spy(run, "Trainer") as trainer:
+    (tmp_path / "stored").write_bytes(result.head.stored_fit)
+    examples[0] = replace(examples[0], stored_fit=tmp_path / "stored")
+    with spy(fitting, "fit_tissue_model") as fit, spy(run, "Trainer") as trainer:
         for stage in "training the patches", "finding errors to correct", "training the corrector":
             with pytest.raises(Stopped):
                 train(examples, work_dir=tmp_path / "resumed", progress=stop_at(stage))

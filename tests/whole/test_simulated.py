@@ -35,7 +35,7 @@ def test_left_regions_lie_on_the_left(result, truth):
     def x(index):
         return nib.affines.apply_affine(result.labels.affine, np.argwhere(labels == index))[:, 0].mean()
 
-    left = [r for r in result.lookup.regions if r.name.startswith("Left")]
+    left = [r for r in result.parcellation.lookup.regions if r.name.startswith("Left")]
     pairs = [(r.index, r.mirror) for r in left if np.count_nonzero(truth == r.index) > 30]  # not mere specks
     assert len(pairs) >= 60
     assert all(x(left) < x(right) for left, right in pairs)
@@ -45,19 +45,19 @@ def test_volumes_are_close_to_the_count_of_voxels(result):
     voxels = np.count_nonzero(np.asarray(result.labels.dataobj) == 48)
     assert len(result.volumes) == 134
     assert result.volumes["Left Hippocampus"] == pytest.approx(voxels * 1.5**3, rel=0.01)
-    assert sum(result.volumes.values()) < result.intracranial_volume < 1.5 * sum(result.volumes.values())
+    assert sum(result.volumes.values()) < result.head.intracranial_volume < 1.5 * sum(result.volumes.values())
 
 
 def test_labels_tissues_and_brain_mask_agree(result):
     labelled = result.label_map > 0
-    assert (result.tissue.sum(axis=0)[labelled] >= 254).all()  # so the intracranial volume holds them
-    assert result.brain_mask[labelled].all()
+    assert (result.head.tissue.sum(axis=0)[labelled] >= 254).all()  # so the intracranial volume holds them
+    assert result.head.brain_mask[labelled].all()
     for tissue, regions in (1, [36, 37, 57, 58, 59, 60]), (2, [44, 45]), (3, [51, 52]):
-        assert (result.tissue_map[np.isin(result.label_map, regions)] == tissue).mean() > 0.95
+        assert (result.head.tissue_map[np.isin(result.label_map, regions)] == tissue).mean() > 0.95
 
 
 def test_itk_maps_the_whole_scan_by_the_saved_field(result, scan, tmp_path):
-    displacement_image(result.points_to_template).to_filename(tmp_path / "xfm.nii.gz")
+    displacement_image(result.head.points_to_template).to_filename(tmp_path / "xfm.nii.gz")
     field = SimpleITK.ReadImage(tmp_path / "xfm.nii.gz", SimpleITK.sitkVectorFloat64)
     transform = SimpleITK.DisplacementFieldTransform(field)
     corners = np.array(list(itertools.product(*((0, n - 1) for n in scan.shape))))
@@ -67,13 +67,15 @@ def test_itk_maps_the_whole_scan_by_the_saved_field(result, scan, tmp_path):
 
 
 def test_the_warps_undo_each_other(result):
-    there = result.points_to_scan.data[30:60:3, 35:80:3, 40:70:3].reshape(-1, 3)
+    there = result.head.points_to_scan.data[30:60:3, 35:80:3, 40:70:3].reshape(-1, 3)
     start = np.mgrid[30:60:3, 35:80:3, 40:70:3].reshape(3, -1).T
-    at = nib.affines.apply_affine(result.points_to_template.grid.inverse, there).T
+    at = nib.affines.apply_affine(result.head.points_to_template.grid.inverse, there).T
     back = np.stack(
-        [map_coordinates(result.points_to_template.data[..., c], at, order=1) for c in range(3)], axis=1
+        [map_coordinates(result.head.points_to_template.data[..., c], at, order=1) for c in range(3)], axis=1
     )
-    errors = np.linalg.norm(back - nib.affines.apply_affine(result.points_to_scan.grid.affine, start), axis=1)
+    errors = np.linalg.norm(
+        back - nib.affines.apply_affine(result.head.points_to_scan.grid.affine, start), axis=1
+    )
     assert np.percentile(errors, 95) < 0.5
 
 
@@ -117,9 +119,9 @@ def test_the_same_anatomy_gives_the_same_labels(quick, scan, names, least):
 def test_a_stripped_scan_has_the_same_labels_and_no_intracranial_volume(result, scan):
     stripped = bids_fil.label(make("stripped_tightly", scan, brain_of(result.labels)))
     assert dice(result.labels, stripped.labels) >= 0.9
-    assert stripped.stripped
-    assert stripped.tissue[:, ~brain_of(result.labels)].mean() < 0.5  # of 255
-    assert stripped.intracranial_volume is None
+    assert stripped.head.stripped
+    assert stripped.head.tissue[:, ~brain_of(result.labels)].mean() < 0.5  # of 255
+    assert stripped.head.intracranial_volume is None
 
 
 @pytest.mark.slow
@@ -129,9 +131,9 @@ def test_regions_that_the_field_of_view_cuts_are_marked(simulated, result, scan)
     )  # which cannot be labelled in the first one's place
     cut = bids_fil.label([make("cerebellum_cut_off", scan, brain_of(result.labels)), whole_t2w])
     assert dice_with_original("cerebellum_cut_off", result.labels, cut.labels) >= 0.9
-    assert {35, 38, 39} <= cut.cut_regions  # brain stem and cerebellum
-    assert not {59, 60, 182, 183} & cut.cut_regions  # thalami and precentral gyri
-    assert cut.intracranial_volume is None
+    assert {35, 38, 39} <= cut.parcellation.cut_regions  # brain stem and cerebellum
+    assert not {59, 60, 182, 183} & cut.parcellation.cut_regions  # thalami and precentral gyri
+    assert cut.head.intracranial_volume is None
     assert "field of view" in cut.warnings[-1]
 
 

@@ -12,8 +12,8 @@ from bids_fil.app.group.problems import Problems
 from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import EDITED, LABELLING, Column, Tables, labelling_cells
+from bids_fil.checks.quality import MEASURES, SCORE
 from bids_fil.image.grid import Array
-from bids_fil.labelling.quality import MEASURES, SCORE
 
 OUTLIER_SCORE = 3.5  # the usual limit for a z-score made from the median and its absolute deviation
 SMALLEST_GROUP = 5
@@ -89,7 +89,7 @@ class Quality:
             ),
             "outlying_measures": Column("Those measures"),
             SCORE: Column(MEASURES[SCORE].description),
-            "doubtful_regions": Column("Indices of the regions that look unlike those of sound brains"),
+            "doubtful_regions": Column("Indices of the regions that look unlike those of healthy brains"),
             **EDITED,
         }
         table = tables.new("quality", columns)

@@ -25,7 +25,8 @@ from bids_fil.app.outputs.folder import prepare_output
 from bids_fil.app.outputs.subject_report import SubjectPages
 from bids_fil.app.outputs.tables import Tables
 from bids_fil.app.train.run import labelling_command, run_training
-from bids_fil.io.files import atomic_directory, is_folder, write_atomic
+from bids_fil.atomic import atomic_directory, write_atomic
+from bids_fil.io.files import is_folder
 from bids_fil.progress import Progress
 from bids_fil.report.group import GroupResults, group_page
 

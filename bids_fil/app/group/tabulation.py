@@ -21,8 +21,8 @@ from bids_fil.app.inputs.reference import Reference
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.tables import MEAN_DICE, Column, Tables
+from bids_fil.checks.quality import MEASURES
 from bids_fil.errors import InputError
-from bids_fil.labelling.quality import MEASURES
 from bids_fil.report.charts import age_charts, course_charts
 from bids_fil.report.group import MAX_ROWS, GroupResults
 

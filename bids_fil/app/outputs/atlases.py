@@ -5,7 +5,6 @@ Any number of processes may claim a folder at once.
 
 from __future__ import annotations
 
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,14 @@ from typing import Any
 from bids_fil.app.outputs.folder import json_text, write_if_absent
 from bids_fil.app.outputs.records import REGIONS, TISSUE_CLASSES, ModelId
 from bids_fil.app.outputs.viewers import viewer_files
+from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
-from bids_fil.io.files import exists, write_atomic
+from bids_fil.io.files import exists
 from bids_fil.io.text import read_json, tsv_text
 from bids_fil.labelling.result import TISSUES
-from bids_fil.model.atlases import UNMARKED_FINGERPRINT, with_bundled_totals
+from bids_fil.model.atlases import with_bundled_totals
 from bids_fil.model.card import ModelCard
+from bids_fil.model.legacy import UNMARKED_FINGERPRINT
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.lookup_files import lookup_text, read_lookup
 from bids_fil.model.model import Model
@@ -84,7 +85,7 @@ def claim_for_model(root: Path, model: Model) -> None:
         **({"Base": model.base.name} if model.base else {}),
     }
     _refuse_others(root, model, card.bundled)
-    created = _create_exclusively(path, json_text(description))
+    created = not exists(path) and write_atomic(path, json_text(description), replace=False)
     try:
         _refuse_others(root, model, card.bundled)  # a process with another model may have started just now
     except InputError:
@@ -154,21 +155,3 @@ def _refuse_others(root: Path, model: Model, bundled: bool) -> None:
                 f"run uses {model.name} ({model.fingerprint[:12]}). "
                 "Models cannot be mixed: choose another folder."
             )
-
-
-def _create_exclusively(path: Path, text: str) -> bool:
-    """Write a file unless it exists. Of processes that race, one succeeds and returns True."""
-    if exists(path):
-        return False
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        write_atomic(draft, text)
-        try:
-            path.hardlink_to(draft)
-        except FileExistsError:
-            return False
-        except OSError:  # a file system without hard links, such as exFAT
-            draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    return True

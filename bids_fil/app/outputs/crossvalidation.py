@@ -19,8 +19,9 @@ from bids_fil.app.outputs.tables import (
     labelling_cells,
     region_cells,
 )
+from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
-from bids_fil.io.files import exists, write_atomic
+from bids_fil.io.files import exists
 from bids_fil.io.text import read_json, read_table, tsv_text
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.scores import summarise

@@ -9,9 +9,10 @@ from bids_fil.app.names import Files
 from bids_fil.app.outputs.records import Finished, LabelMapId, Sidecar, read_outcome
 from bids_fil.app.outputs.regions import count_voxels, counted_volumes, read_regions, regions_text
 from bids_fil.app.outputs.source import SourceScan
+from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Volume
-from bids_fil.io.files import checksum, is_dangling, is_listed, write_atomic
+from bids_fil.io.files import checksum, is_dangling, is_listed
 from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import RegionRow

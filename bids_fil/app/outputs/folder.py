@@ -15,8 +15,9 @@ from typing import Any
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.options import MOUNTED_VARIABLE, Options
 from bids_fil.app.outputs.records import FORMAT_VERSION, check_format
+from bids_fil.atomic import sweep_drafts, write_atomic
 from bids_fil.errors import InputError
-from bids_fil.io.files import exists, is_folder, is_listed, write_atomic
+from bids_fil.io.files import exists, is_folder, is_listed
 from bids_fil.io.text import read_json, read_text
 from bids_fil.version import __version__
 
@@ -59,6 +60,7 @@ def prepare_output(options: Options) -> None:
     root, description = options.output_dir, check_output(options)
     with _creating(root):
         root.mkdir(parents=True, exist_ok=True)
+    sweep_drafts(root)
     # Keys that users have added, such as Authors, stay.
     ours: dict[str, Any] = {
         "Name": "Brain regions labelled by bids-fil",

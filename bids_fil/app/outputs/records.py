@@ -122,7 +122,7 @@ class Sidecar(Outcome):
         alias="counted_mm3",
     )
     quality_column: dict[str, str] = Field(
-        default={"Description": "From 0 to 1: how much the region looks like those of sound brains"},
+        default={"Description": "From 0 to 1: how much the region looks like those of healthy brains"},
         alias="quality_score",
     )
     lesion_column: dict[str, str] = Field(

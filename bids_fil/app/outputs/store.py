@@ -19,8 +19,9 @@ from bids_fil.app.outputs.folder import json_text
 from bids_fil.app.outputs.records import TISSUE_CLASSES, Failure, LabelMapId, Recipe, Sidecar
 from bids_fil.app.outputs.regions import counted_volumes, regions_text
 from bids_fil.app.outputs.transforms import displacement_image
+from bids_fil.atomic import write_atomic
 from bids_fil.image.grid import Array, Volume
-from bids_fil.io.files import exists, write_atomic
+from bids_fil.io.files import exists
 from bids_fil.io.scan import Scan, voxel_digest
 from bids_fil.io.write import image_bytes
 from bids_fil.labelling.result import TISSUES, Labelling, RegionRow
@@ -56,7 +57,7 @@ def remove(unwanted: Sequence[Files], *, shared: bool) -> None:
     paths = [files.sidecar for files in unwanted]
     for files in unwanted:
         paths += [*_own_files(files, EXTRAS), files.failure]
-        paths += [*_shared_files(files, EXTRAS), files.preparation] * shared
+        paths += [*_shared_files(files, EXTRAS), files.stored_fit] * shared
     for path in paths:
         path.unlink(missing_ok=True)
 
@@ -100,14 +101,14 @@ def describe(
         recipe=recipe,
         scan_digests=digests,
         in_training_set=any(digest in trained_on for digest in digests),
-        skull_stripped=bool(labelling.stripped),
-        intracranial_volume=labelling.intracranial_volume,
-        tissue_volumes=labelling.tissue_volumes,
-        cut_regions=tuple(sorted(map(int, labelling.cut_regions))),
+        skull_stripped=bool(labelling.head.stripped),
+        intracranial_volume=labelling.head.intracranial_volume,
+        tissue_volumes=labelling.head.tissue_volumes,
+        cut_regions=tuple(sorted(map(int, labelling.parcellation.cut_regions))),
         quality={key: value if math.isfinite(value) else None for key, value in labelling.quality.items()},
         warnings=tuple(dict.fromkeys(warnings)),
         saved=tuple(sorted(saved)),
-        doubtful_regions=tuple(sorted(labelling.doubtful_regions)),
+        doubtful_regions=tuple(sorted(labelling.parcellation.doubtful_regions)),
     )
 
 
@@ -117,30 +118,30 @@ def write(
     """Write the files that are missing, drawing and compressing on several threads, and then the sidecar."""
     scan = labelling.scan
     images: dict[Path, Callable[[], nib.Nifti1Image]] = {
-        files.tissue_map: partial(scan.to_image, labelling.tissue_map),
-        files.mask: partial(scan.to_image, labelling.brain_mask),
+        files.tissue_map: partial(scan.to_image, labelling.head.tissue_map),
+        files.mask: partial(scan.to_image, labelling.head.brain_mask),
     }
     others: dict[Path, Callable[[], bytes | str]] = {
         files.figure: partial(draw_labelling, labelling),
         files.volumes: partial(_regions_text, labelling),
-        files.preparation: lambda: labelling.preparation,
+        files.stored_fit: lambda: labelling.head.stored_fit,
         _json_beside(files.mask): partial(_about, sidecar, "Brain tissue and ventricles", Type="Brain"),
         _json_beside(files.tissue_map): partial(
             _about, sidecar, TISSUE_CLASSES["Description"], **TISSUE_CLASSES
         ),
     }
-    for tissue, fraction in zip(TISSUES, labelling.tissue, strict=True):
+    for tissue, fraction in zip(TISSUES, labelling.head.tissue, strict=True):
         images[files.tissue(tissue)] = partial(_probability_image, scan, fraction)
         others[_json_beside(files.tissue(tissue))] = partial(
             _about, sidecar, f"Each voxel's fraction of {tissue}"
         )
     if "confidence" in sidecar.saved:
-        images[files.confidence] = partial(_probability_image, scan, labelling.confidence)
+        images[files.confidence] = partial(_probability_image, scan, labelling.parcellation.confidence)
         others[_json_beside(files.confidence)] = partial(
             _about, sidecar, "The probability of each voxel's label"
         )
     if "corrected" in sidecar.saved:
-        for source, own, data in zip(job.scans, scans, labelling.corrected, strict=True):
+        for source, own, data in zip(job.scans, scans, labelling.head.corrected, strict=True):
             path = files.corrected(source.contrast)
             images[path] = partial(_intensity_image, own, data)
             about = {"Sources": [source.uri], "SpatialReference": source.uri}
@@ -153,8 +154,8 @@ def write(
             )
     if "transforms" in sidecar.saved:
         # Resampling an image onto a grid takes the warp that starts from that grid.
-        images[files.image_to_template] = partial(displacement_image, labelling.points_to_scan)
-        images[files.image_from_template] = partial(displacement_image, labelling.points_to_template)
+        images[files.image_to_template] = partial(displacement_image, labelling.head.points_to_scan)
+        images[files.image_from_template] = partial(displacement_image, labelling.head.points_to_template)
 
     def write_one(path: Path) -> None:
         write_atomic(path, image_bytes(images[path]()) if path in images else others[path]())
@@ -182,17 +183,17 @@ def _about(sidecar: Sidecar, description: str, **more: object) -> str:
 
 
 def _regions_text(labelling: Labelling) -> str:
-    counted = counted_volumes(Volume(labelling.label_map, labelling.scan.grid), labelling.lookup)
+    counted = counted_volumes(Volume(labelling.label_map, labelling.scan.grid), labelling.parcellation.lookup)
     rows = {
         region.index: RegionRow(
             volume=labelling.volumes[region.name],
             counted=counted[region.index],
-            quality=labelling.region_quality.get(region.index),
-            lesion=labelling.lesion_volumes.get(region.index),
+            quality=labelling.parcellation.columns["quality_score"].get(region.index),
+            lesion=labelling.parcellation.columns["lesion_mm3"].get(region.index),
         )
-        for region in labelling.lookup.regions
+        for region in labelling.parcellation.lookup.regions
     }
-    return regions_text(rows, labelling.lookup)
+    return regions_text(rows, labelling.parcellation.lookup)
 
 
 def _probability_image(scan: Scan, data: Array) -> nib.Nifti1Image:

@@ -16,8 +16,9 @@ from bids_fil.app.outputs.atlases import read_atlases
 from bids_fil.app.outputs.courses import course_of, series_among, track_of
 from bids_fil.app.outputs.records import Finished, SubjectResults, read_subject
 from bids_fil.app.outputs.regions import read_regions
+from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
-from bids_fil.io.files import exists, is_listed, write_atomic
+from bids_fil.io.files import exists, is_listed
 from bids_fil.io.text import read_text
 from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals

@@ -27,13 +27,13 @@ from bids_fil.errors import InputError
 from bids_fil.io.files import UnreadableError, exists
 from bids_fil.io.read import inspect_scan, read_set
 from bids_fil.io.scan import Scan
-from bids_fil.labelling.label import label_scans, memory_needed
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal.series import Refused, label_series
 from bids_fil.model.atlases import load_atlas
 from bids_fil.model.model import Model
 from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
 from bids_fil.model.storage import load_model
+from bids_fil.pipeline.label import label_scans, memory_needed
 from bids_fil.progress import Progress
 from bids_fil.version import __version__
 

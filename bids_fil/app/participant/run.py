@@ -20,8 +20,9 @@ from bids_fil.app.participant.labeller import Labeller, Status
 from bids_fil.app.participant.workers import run_side_by_side
 from bids_fil.app.runtime.ahead import kernels_ahead
 from bids_fil.app.runtime.resources import memory_limit, side_by_side, usable_cores
+from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
-from bids_fil.io.files import exists, write_atomic
+from bids_fil.io.files import exists
 from bids_fil.io.write import image_bytes
 from bids_fil.model.model import base_first
 from bids_fil.progress import Progress

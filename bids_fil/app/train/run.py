@@ -23,9 +23,11 @@ from bids_fil.app.outputs.crossvalidation import CrossValidation
 from bids_fil.app.outputs.folder import json_text
 from bids_fil.app.runtime.resources import memory_limit
 from bids_fil.app.train.training_set import TrainingSet, find_training_set
+from bids_fil.atomic import atomic_directory, write_atomic
 from bids_fil.errors import InputError, list_faults
-from bids_fil.io.files import atomic_directory, is_folder, write_atomic
+from bids_fil.io.files import is_folder
 from bids_fil.io.text import read_json, read_settings
+from bids_fil.model.legacy import as_first_released
 from bids_fil.model.settings import PRESETS, TrainingSettings
 from bids_fil.model.storage import BUNDLED, load_model
 from bids_fil.progress import Progress
@@ -36,8 +38,6 @@ from bids_fil.version import __version__
 log = logging.getLogger(__name__)
 
 RECIPE_FILE = "training.json"  # in the model's folder: what it was trained from
-# Left out of a recipe at their defaults, so that recipes from before these settings still match.
-_LATER_SETTINGS = {"tissue_network", "corrector_steps", "base_encoder"}
 
 
 def run_training(dataset: Dataset, reference: Reference, options: Options, progress: Progress) -> None:
@@ -49,9 +49,7 @@ def run_training(dataset: Dataset, reference: Reference, options: Options, progr
     training_set = find_training_set(dataset, reference, options)
     _check_folds(options.folds, training_set)
     recipe = {
-        "Settings": settings.model_dump(
-            exclude=_LATER_SETTINGS - set(settings.model_dump(exclude_defaults=True))
-        ),
+        "Settings": as_first_released(settings, settings.model_dump()),
         "BaseModel": base.fingerprint,
         "LookupTable": _digest(lookup.model_dump()),
         "Inputs": training_set.checksums(),

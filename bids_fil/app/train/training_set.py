@@ -65,7 +65,7 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
             name = str(job.name)
             manual = maps.get(job.name.entities) if job.scans[0].path == drawn_on[job.name.entities] else None
             labels = manual.paths if manual else None
-            stored = Files(options.output_dir, job.name, atlas="").preparation  # its name has no atlas
+            stored = Files(options.output_dir, job.name, atlas="").stored_fit  # its name has no atlas
             scans = tuple(scan.source for scan in job.scans)
             found.examples.append(
                 Example(

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from bids_fil.app.group.quality import robust_scores
-from bids_fil.labelling.quality import MEASURES
+from bids_fil.checks.quality import MEASURES
 from tests.study import Study
 
 

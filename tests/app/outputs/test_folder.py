@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from bids_fil.app.outputs import atlases
-from bids_fil.app.outputs import folder as output
 from bids_fil.errors import InputError
 from tests.fakes import fake_model, write_dataset
 from tests.runs import contents, run, t1w
@@ -61,14 +60,14 @@ def test_two_models_never_share_a_folder(raw, tmp_path, capsys, other):
 
 
 def test_of_two_models_that_start_together_one_wins(tmp_path, monkeypatch):
-    barrier, write = threading.Barrier(2), output.write_atomic
+    barrier, write = threading.Barrier(2), atlases.write_atomic
 
-    def write_in_step(path, text):
-        write(path, text)
+    def write_in_step(path, text, **options):
         if "Fingerprint" in text:
             barrier.wait()
+        return write(path, text, **options)
 
-    monkeypatch.setattr(output, "write_atomic", write_in_step)
+    monkeypatch.setattr(atlases, "write_atomic", write_in_step)
     with ThreadPoolExecutor(2) as pool:
         claims = {
             key: pool.submit(atlases.claim_for_model, tmp_path, fake_model(fingerprint=key)) for key in "ab"

@@ -108,7 +108,7 @@ def test_results_and_failures_are_read_back(study):
     first, joint = read_subject(out, "01").finished
     assert joint.sidecar.contrasts == ("T2w", "PDw")
     assert first.sidecar.scan_digests == (read_scan(fake_head()).digest,)
-    assert first.files.preparation.read_bytes() == fake_labelling([read_scan(fake_head())]).preparation
+    assert first.files.stored_fit.read_bytes() == fake_labelling([read_scan(fake_head())]).head.stored_fit
     assert read_atlases(out)[0].lookup == LOOKUP
     (failure,) = read_subject(out, "03").failures
     assert "sub-03_T1w.nii.gz: the file is empty" in failure.message
@@ -141,7 +141,9 @@ def test_sidecar_holds_warnings_and_marks_a_training_scan(tmp_path, capsys):
     def doubtful(scans, model, **settings):
         (labelling,) = fake_labellings(scans, model, **settings)
         quality = dict.fromkeys(labelling.quality, float("nan"))
-        return [dataclasses.replace(labelling, warnings=("<b>little</b> contrast",), quality=quality)]
+        head = dataclasses.replace(labelling.head, warnings=("<b>little</b> contrast",), quality=quality)
+        regions = dataclasses.replace(labelling.parcellation, mean_confidence=float("nan"))
+        return [dataclasses.replace(labelling, head=head, parcellation=regions)]
 
     raw, out = write_dataset(tmp_path / "raw", t1w("01"), t1w("02")), tmp_path / "out"
     model = fake_model(training_digests=frozenset([read_scan(raw / t1w("02")).digest]))

@@ -70,7 +70,7 @@ def test_scans_are_paired_with_their_maps_and_the_others_join_unlabelled(study, 
     (study.reference / "dataset_description.json").write_text('{"Name": "Our maps", "License": "CC0"}')
     assert study.score("--train", "mine") == 0
     (call,) = trainer.trainings
-    assert [(one.person, one.scans, one.labels, one.preparation) for one in call.examples] == [
+    assert [(one.person, one.scans, one.labels, one.stored_fit) for one in call.examples] == [
         ("sub-1", (study.bids / anat("sub-1_T1w"),), (study.reference / anat("sub-1_dseg"),), None),
         (
             "sub-2",
@@ -108,7 +108,7 @@ def test_a_map_goes_with_the_scan_that_the_first_set_starts_from(study, trainer)
 def test_the_participant_level_lends_its_preparations_and_is_not_scored_on_a_new_protocol(study, trainer):
     study.run("participant", "--participant-label", "1")
     assert study.score("--train", "mine") == 0
-    prepared, *others = (example.preparation for example in trainer.trainings[0].examples)
+    prepared, *others = (example.stored_fit for example in trainer.trainings[0].examples)
     assert prepared.read_bytes()
     assert others == [None, None]
     assert len(study.table("volumes")) == 1

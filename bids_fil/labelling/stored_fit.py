@@ -1,4 +1,4 @@
-"""What `prepare` estimated, as bytes, so that training need not estimate it again.
+"""What `fit_scans` estimated, as bytes, so that training need not estimate it again.
 
 It is only a shortcut: one that is damaged, or of other scans or another release, is passed over.
 """
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_fil.image.grid import Affine, Array, Floats, Volume
+from bids_fil.image.resample import pad_channels
 from bids_fil.io.scan import Scan, voxel_digest
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.model.arrays import pack_arrays, unpack_arrays
@@ -25,16 +26,17 @@ _DISPLACEMENT_STEP = np.float32(1 / 64)  # mm
 
 
 @dataclass(frozen=True, eq=False)
-class Preparation:
+class StoredFit:
     arrays: Mapping[str, Array]
 
     @classmethod
-    def unpack(cls, stored: bytes, scans: Sequence[Scan], template: Template) -> Preparation | None:
+    def unpack(cls, stored: bytes, scans: Sequence[Scan], template: Template) -> StoredFit | None:
         try:
             arrays = unpack_arrays(stored)
         except ValueError:
             return None
-        return cls(arrays) if "key" in arrays and arrays["key"].tobytes() == _key(scans, template) else None
+        is_ours = {"key", "warp_field"} <= arrays.keys() and arrays["key"].tobytes() == _key(scans, template)
+        return cls(arrays) if is_ours else None
 
     @property
     def motions(self) -> list[Affine]:
@@ -45,18 +47,18 @@ class Preparation:
         *affine, information, coverage = self.arrays["placement"]
         return Placement(np.reshape(affine, (4, 4)), information, coverage)
 
-    def fit(self, template: Template) -> Fit:
-        arrays, grid = self.arrays, template.coarse.grid
-        displacement = np.zeros((*grid.shape, 4), np.float32)
-        displacement[..., :3] = arrays["field"].cumsum(axis=-1).transpose(1, 2, 3, 0) * _DISPLACEMENT_STEP
+    @property
+    def fit(self) -> Fit:
+        arrays = self.arrays
+        field = pad_channels(np.moveaxis(arrays["warp_field"].cumsum(axis=-1, dtype=np.float32), 0, -1))
         return Fit(
-            Warp(Volume(displacement, grid), np.eye(4), arrays["affine"]),
+            Warp.from_arrays({**arrays, "warp_field": np.ascontiguousarray(field * _DISPLACEMENT_STEP)}),
             Mixture(means=arrays["means"], variances=arrays["variances"], weights=arrays["weights"]),
             tuple(Volume(gain, bias_grid(self.placement.affine)) for gain in arrays["log_gains"]),
         )
 
 
-def pack_preparation(fitted: FittedScans) -> bytes:
+def pack_fit(fitted: FittedScans) -> bytes:
     fit, placement = fitted.fit, fitted.placement
     steps = _steps(fit.warp)[..., :3].astype(np.int16).transpose(3, 0, 1, 2)
     return pack_arrays(
@@ -64,8 +66,8 @@ def pack_preparation(fitted: FittedScans) -> bytes:
             "key": np.frombuffer(_key(fitted.scans, fitted.template), np.uint8),
             "motions": np.array(fitted.motions),
             "placement": np.append(placement.affine, [placement.information, placement.coverage]),
-            "affine": fit.warp.after,
-            "field": np.diff(steps, prepend=np.int16(0)),  # small differences compress well
+            **fit.warp.to_arrays(),
+            "warp_field": np.diff(steps, prepend=np.int16(0)),  # small differences compress well
             "log_gains": np.array([gain.data for gain in fit.log_gains]),
             "means": fit.mixture.means,
             "variances": fit.mixture.variances,

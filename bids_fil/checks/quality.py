@@ -18,7 +18,7 @@ from bids_fil.tissue.classes import BRAIN, view
 class Measure(NamedTuple):
     description: str
     higher_is_better: bool
-    usual: tuple[float, ...]  # the middle four fifths of sound scans of all contrasts
+    usual: tuple[float, ...]  # the middle four fifths of healthy scans of all contrasts
 
 
 SCORE = "score"
@@ -53,16 +53,13 @@ def field_of_view(fitted: FittedScans) -> Volume:
     )
 
 
-def measure_quality(
-    fitted: FittedScans, warp: Warp, probabilities: LabelProbabilities, visible: Volume
-) -> dict[str, float]:
-    """Return a value for each of `MEASURES`."""
+def measure_quality(fitted: FittedScans, warp: Warp, visible: Volume) -> dict[str, float]:
+    """Return those of `MEASURES` that need no labels."""
     template = fitted.template.coarse
     brain = grid_points(template.grid, np.flatnonzero(template.data @ view(BRAIN) > 0.5))
     return {
         "match": min(fitted.matches),
         "contrast": fitted.contrast,
-        "confidence": mean_confidence(probabilities),
         "coverage": float(np.nan_to_num(sample(visible, warp(brain))).mean()),
         "distortion": float(np.nanstd(np.log(sample(warp.jacobian(), brain)))),
     }

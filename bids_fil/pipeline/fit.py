@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_fil.checks.refusals import check_distortion, check_match, check_observed, check_placement
 from bids_fil.image.grid import Affine, Volume, transform_points
 from bids_fil.io.repair import repair_intensities
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.fitted import FittedScans
-from bids_fil.labelling.preparation import Preparation, rounded_as_stored
-from bids_fil.labelling.refusals import check_distortion, check_match, check_observed, check_placement
+from bids_fil.labelling.stored_fit import StoredFit, rounded_as_stored
 from bids_fil.progress import Progress, silent
 from bids_fil.register.rigid import align_rigid
 from bids_fil.tissue.fit import fit_tissue_model
@@ -24,12 +24,12 @@ from bids_fil.tissue.template import Template
 _ALIGNED = 0.6  # mm, at the corners of the field of view
 
 
-def prepare(
+def fit_scans(
     scans: Sequence[Scan], template: Template, stored: bytes = b"", progress: Progress = silent
 ) -> FittedScans:
     """Find the head, align the scans and fit the tissue model, unless ``stored`` holds that already."""
     scans = [repair_intensities(scan) for scan in scans]
-    saved = Preparation.unpack(stored, scans, template)
+    saved = StoredFit.unpack(stored, scans, template)
     rescaled = [rescale(scan.volume, scan.lesion) for scan in scans]
     if saved:
         placement, motions = saved.placement, saved.motions
@@ -43,7 +43,7 @@ def prepare(
     offsets = [scan.offset for scan in rescaled]
     del rescaled
     if saved:
-        fit = saved.fit(template)
+        fit = saved.fit
     else:
         progress("classifying and registering", 0.1)
         fit = rounded_as_stored(fit_tissue_model(observation, template, placement.affine))

@@ -1,7 +1,7 @@
 import pytest
 
-from bids_fil.labelling.label import memory_needed
 from bids_fil.model.atlases import load_atlas
+from bids_fil.pipeline.label import memory_needed
 from tests.numerics import centred
 
 HEAD = [centred((176, 256, 256))]

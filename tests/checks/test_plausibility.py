@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bids_fil.labelling.plausibility import quality_of, size_deviations
+from bids_fil.checks.plausibility import quality_of, size_deviations
 
 USUAL, MIRROR = np.array([0, 4000, 4000, 9000]), np.array([0, 2, 1, 3])
 

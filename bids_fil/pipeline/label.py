@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bids_fil.image.grid import Grid
+from bids_fil.checks.quality import field_of_view
+from bids_fil.compiled.threads import together
+from bids_fil.image.grid import Grid, Volume
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.decide import Decision, decide
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference, correct, infer_each
-from bids_fil.labelling.measure import measure, measure_add_on
-from bids_fil.labelling.prepare import prepare
-from bids_fil.labelling.quality import field_of_view
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
-from bids_fil.labelling.result import Labelling
+from bids_fil.labelling.result import Labelling, Parcellation
+from bids_fil.measures.tissue_maps import tissue_maps
+from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model, base_first
+from bids_fil.pipeline.fit import fit_scans
+from bids_fil.pipeline.measure import measure_head, measure_regions
 from bids_fil.progress import Progress, part_of, silent
 
 # In bytes, a little above the peaks in docs/performance.md.
@@ -38,7 +42,7 @@ def label_scans(
     """Classify the scans jointly, and label the voxels of the first. The models have one base."""
     # The kernels take all threads. Idle BLAS threads would spin beside them, and change its sums' order.
     with threadpool_limits(1, "blas"):
-        fitted = prepare(scans, models[0].template, progress=part_of(progress, 0, 0.25))
+        fitted = fit_scans(scans, models[0].template, progress=part_of(progress, 0, 0.25))
         progress("classifying in context", 0.3)
         registered = register_tissue(fitted, refine=refinements > 0)
         inferences = infer_and_correct(models, registered, refinements, part_of(progress, 0.5, 0.9))
@@ -68,20 +72,27 @@ def decide_and_measure(
     *,
     corrected: bool,
 ) -> list[Labelling]:
-    labellings: dict[Model, Labelling] = {}
-    for model, inference in inferences.items():
-        decision = _decide(fitted, inference, model)
-        if model.base:
-            labellings[model] = measure_add_on(labellings[model.base], fitted, inference, decision, model)
-        else:
-            labellings[model] = measure(fitted, registered, inference, decision, model, corrected=corrected)
-    return [labellings[model] for model in models]
+    """The first of the ``inferences`` is the base model's."""
+    visible, (base, *add_ons) = field_of_view(fitted), inferences
+
+    def parcellate(model: Model) -> Parcellation:
+        decision = _decide(fitted, inferences[model], model, visible)
+        return measure_regions(fitted, inferences[model], decision, model, visible)
+
+    decision = _decide(fitted, inference := inferences[base], base, visible)
+    maps = tissue_maps(fitted, registered, inference.on_scan, decision.label_ids)
+    of_base, head = together(
+        partial(measure_regions, fitted, inference, decision, base, visible),
+        partial(measure_head, fitted, registered, inference.warp, maps, visible, corrected=corrected),
+    )
+    parcellations = {base: of_base} | {model: parcellate(model) for model in add_ons}
+    return [Labelling(fitted.scans[0], head, parcellations[model]) for model in models]
 
 
-def _decide(fitted: FittedScans, inference: Inference, model: Model) -> Decision:
+def _decide(fitted: FittedScans, inference: Inference, model: Model, visible: Volume) -> Decision:
     if inference.for_map is None:
         return decide(fitted.scans[0].grid, inference.on_scan)
-    volumes = inference.volumes(field_of_view(fitted), len(model.label_model.mirror))
+    volumes = inference.scales * expected_volumes(inference.on_scan, visible, len(model.label_model.mirror))
     return decide(fitted.scans[0].grid, inference.for_map, volumes)
 
 

@@ -20,9 +20,7 @@ _MUCH_CLIPPED = 0.02
 _THICK = 3.5  # mm
 
 
-def find_warnings(
-    fitted: FittedScans, measures: dict[str, float], cut: int, doubtful: Sequence[Region]
-) -> list[str]:
+def head_warnings(fitted: FittedScans, measures: dict[str, float]) -> list[str]:
     found = [warning for scan in fitted.scans for warning in scan.warnings]
     if fitted.placement.angle > SUSPECT_ANGLE:
         found.append(
@@ -42,17 +40,22 @@ def find_warnings(
         found.append(
             f"The slices are {thinnest:.1f} mm thick, too coarse for the cortex and for small regions."
         )
-    if cut:
-        found.append(f"The field of view cuts {cut} of the regions. Their volumes are too small.")
     for scan, part in zip(fitted.scans, _clipped_parts(fitted), strict=True):
         if part > _MUCH_CLIPPED:
             found.append(
                 f"{scan.name}: {part:.0%} of the brain is clipped at the brightest value. That was taken "
                 "to mean at least so bright, but borders in those parts are less certain."
             )
+    return found
+
+
+def region_warnings(cut: int, doubtful: Sequence[Region]) -> list[str]:
+    found = []
+    if cut:
+        found.append(f"The field of view cuts {cut} of the regions. Their volumes are too small.")
     if doubtful:
         found.append(
-            "These regions look unlike those of sound brains, so their labels and volumes are doubtful: "
+            "These regions look unlike those of healthy brains, so their labels and volumes are doubtful: "
             f"{', '.join(region.name for region in doubtful)}. If there is a lesion, give a lesion mask."
         )
     return found

@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from bids_fil.image.grid import Volume
-from bids_fil.labelling.volumes import expected_volumes
+from bids_fil.measures.volumes import expected_volumes
 from tests.numerics import OBLIQUE, probabilities_from
 
 

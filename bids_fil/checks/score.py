@@ -1,6 +1,6 @@
 """One score for a labelling: the mean Dice that the bundled model would reach against manual labels.
 
-The coefficients are a least-squares fit to sound and degraded scans; docs/accuracy.md has its test.
+The coefficients are a least-squares fit to healthy and degraded scans; docs/accuracy.md has its test.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ from bids_fil.image.smooth import smooth
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.tissue.classes import BrainClass
 
-_SOUND_DICE = 0.774
-_SOUND_DETAIL, _DICE_PER_LOG_DETAIL = 0.122, 0.167
-_SOUND_DISTORTION, _DICE_PER_DISTORTION = 0.33, -0.29
+_HEALTHY_DICE = 0.774
+_HEALTHY_DETAIL, _DICE_PER_LOG_DETAIL = 0.122, 0.167
+_HEALTHY_DISTORTION, _DICE_PER_DISTORTION = 0.33, -0.29
 _DICE_PER_MM = -0.012  # of voxel size over 1 mm, along each axis
 _DETAIL_SCALE = 2.0  # mm
 
@@ -23,9 +23,9 @@ _DETAIL_SCALE = 2.0  # mm
 def predict_dice(grid: Grid, registered: RegisteredTissue, distortion: float, coverage: float) -> float:
     """``grid`` is that of the label map; ``distortion`` and ``coverage`` are the quality measures."""
     dice = (
-        _SOUND_DICE
-        + _DICE_PER_LOG_DETAIL * np.log(np.clip(_detail(registered.fractions) / _SOUND_DETAIL, 0.01, 1))
-        + _DICE_PER_DISTORTION * (distortion - _SOUND_DISTORTION)
+        _HEALTHY_DICE
+        + _DICE_PER_LOG_DETAIL * np.log(np.clip(_detail(registered.fractions) / _HEALTHY_DETAIL, 0.01, 1))
+        + _DICE_PER_DISTORTION * (distortion - _HEALTHY_DISTORTION)
         + _DICE_PER_MM * np.maximum(grid.spacing - 1, 0).sum()
     )
     # That is the Dice of a region of which only a part is labelled.

@@ -1,6 +1,6 @@
 """How far each region is from what the model can generate. That needs no group and no reference.
 
-Five deviations are measured, each in units of a limit that sound brains stay under. Ventricles and other
+Five deviations are measured, each in units of a limit that healthy brains stay under. Ventricles and other
 fluid vary too much to be judged themselves: they take the deviations of the tissue around them.
 """
 
@@ -19,7 +19,7 @@ from bids_fil.image.resample import grid_points, sample
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import NODE_SPACING, NODES, Inference
-from bids_fil.labelling.volumes import expected_volumes
+from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.label_model import LabelModel
 from bids_fil.model.settings import ATLASES
 from bids_fil.tissue.classes import BRAIN_CLASSES, BRAIN_VIEW, BrainClass, T
