@@ -25,7 +25,7 @@ PIXELS = 300  # edge of a tile
 COLUMNS = 4
 HEADING = 34  # pixels above each panel
 TISSUE_COLOURS = dict(zip(TISSUES, ("#e69f00", "#56b4e9", "#cc79a7"), strict=True))
-_GREY, _WHITE = TISSUES.index("GM") + 1, TISSUES.index("WM") + 1
+GREY, WHITE = TISSUES.index("GM") + 1, TISSUES.index("WM") + 1
 TEMPLATE_COLOUR = "#ff5a1f"
 
 # Each view lies a fraction of the way through the labelled regions, or through the brain.
@@ -66,29 +66,29 @@ def draw(
 ) -> str:
     """Return an SVG document of the regions, the tissue classes and any registration. Thread-safe."""
     grid, scan = volume.grid, volume.data
-    brain_mask = (label_map != 0) | (tissue_map == _GREY) | (tissue_map == _WHITE)
+    brain_mask = (label_map != 0) | (tissue_map == GREY) | (tissue_map == WHITE)
     brain, regions = Box.around(brain_mask, grid), Box.around(label_map, grid)
     label_slices, brain_slices = (
         [Slice(grid, brain, plane, box.position(plane, fraction), PIXELS) for plane, fraction in views]
         for box, views in ((regions, LABEL_VIEWS), (brain, BRAIN_VIEWS))
     )
-    window = _window(scan, brain_mask)
+    window = window_of(scan, brain_mask)
     region_colours = {region.index: region.color for region in lookup.regions}
     tissue_colours = dict(enumerate(TISSUE_COLOURS.values(), start=1))
 
     region_tiles, label_tiles, tissue_tiles, template_tiles = [], [], [], []
     for view in label_slices:
         label_tiles.append(labels := view.of(label_map))
-        region_tiles.append(_paint(view.of(scan), window, labels * outline(labels), region_colours, 0.85))
+        region_tiles.append(paint(view.of(scan), window, labels * outline(labels), region_colours, 0.85))
     for view in brain_slices:
         values = view.of(scan)
-        tissue_tiles.append(_paint(values, window, view.of(tissue_map), tissue_colours, 0.45))
+        tissue_tiles.append(paint(values, window, view.of(tissue_map), tissue_colours, 0.45))
         if template_map is None:
             continue
         # One line for each border: two colours side by side would blend to grey.
-        white, grey = (view.of(template_map) == tissue for tissue in (_WHITE, _GREY))
+        white, grey = (view.of(template_map) == tissue for tissue in (WHITE, GREY))
         edges = outline(white) | outline(white | grey)
-        template_tiles.append(_paint(values, window, edges, {1: TEMPLATE_COLOUR}, 0.85))
+        template_tiles.append(paint(values, window, edges, {1: TEMPLATE_COLOUR}, 0.85))
 
     label_planes = [
         (plane, _hemisphere(plane, regions.position(plane, at), brain)) for plane, at in LABEL_VIEWS
@@ -104,7 +104,7 @@ def draw(
         panels.append(
             Panel("Registration: outlines of the warped template", {}, brain_planes, _mosaic(template_tiles))
         )
-    areas = areas_of(_tiled(label_tiles))
+    areas = areas_of(tiled(label_tiles))
     return render("figure.svg", panels=panels, areas=areas, tile=PIXELS, columns=COLUMNS, heading=HEADING)
 
 
@@ -114,7 +114,7 @@ def _hemisphere(plane: Plane, position: float, brain: Box) -> str:
     return "left" if position < brain.centre[0] else "right"
 
 
-def _window(scan: Array, mask: Array) -> tuple[float, float]:
+def window_of(scan: Array, mask: Array) -> tuple[float, float]:
     """Return the values drawn black and white. They come from the brain, as fat may be far brighter."""
     sample = scan[::2, ::2, ::2][mask[::2, ::2, ::2]]
     sample = sample[np.isfinite(sample)]
@@ -123,7 +123,7 @@ def _window(scan: Array, mask: Array) -> tuple[float, float]:
     return float(low - margin), float(high + margin)
 
 
-def _paint(
+def paint(
     values: Array, window: tuple[float, float], labels: Array, colours: dict[int, str], opacity: float
 ) -> Array:
     grey = np.interp(np.nan_to_num(values, nan=window[0]), window, (0, 255))
@@ -135,12 +135,12 @@ def _paint(
     return tile.astype(np.uint8)
 
 
-def _tiled(tiles: Sequence[Array]) -> Array:
+def tiled(tiles: Sequence[Array]) -> Array:
     return np.vstack([np.hstack(tiles[start : start + COLUMNS]) for start in range(0, len(tiles), COLUMNS)])
 
 
 def _mosaic(tiles: Sequence[Array]) -> str:
     buffer = io.BytesIO()
     # Chroma subsampling would wash the colour out of lines one pixel wide.
-    Image.fromarray(_tiled(tiles)).save(buffer, "JPEG", quality=75, subsampling=0, optimize=True)
+    Image.fromarray(tiled(tiles)).save(buffer, "JPEG", quality=75, subsampling=0, optimize=True)
     return base64.b64encode(buffer.getvalue()).decode("ascii")
