@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bids_fil.model.atlases import with_bundled_totals
+from bids_fil.model.cautions import CAUTIONS, Caution
 from bids_fil.model.legacy import UNMARKED_FINGERPRINT
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.model import Model
@@ -19,6 +20,11 @@ class ModelCard:
     has_tissue_network: bool
     has_corrector: bool
     bundled: bool = False
+
+    @property
+    def cautions(self) -> dict[int, Caution]:
+        """By index: the regions whose volumes should not be used."""
+        return CAUTIONS.get(self.name, {}) if self.bundled else {}
 
     @classmethod
     def of(cls, model: Model) -> ModelCard:

@@ -83,7 +83,9 @@ def draw_picture(
     colours = {region.index: region.color for region in lookup.regions}
     small = np.hstack([_thumbnail(greys[tile], regions[tile], colours) for tile in _THUMBNAIL])
     layers = {
-        "lines": _webp(tiled(_lines(np.array(regions), np.array(crania), colours)), lossless=True, quality=50),
+        "lines": _webp(
+            tiled(_lines(np.array(regions), np.array(crania), colours)), lossless=True, quality=50
+        ),
         "thumbnail": _webp(small, quality=45),
     }
     for quality in _QUALITIES:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from importlib import resources
 from urllib.parse import quote
 
 import jinja2
@@ -32,6 +33,10 @@ _ENVIRONMENT = jinja2.Environment(
     lstrip_blocks=True,
 )
 _ENVIRONMENT.filters.update(number=number, svg_address=svg_address)
+
+
+def source_of(template: str) -> str:
+    return (resources.files("bids_fil.report") / "templates" / template).read_text("utf-8")
 
 
 def render(template: str, **values: object) -> str:

@@ -12,7 +12,7 @@ from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals
 from bids_fil.report.areas import Picture, take_apart
 from bids_fil.report.charts import RESCAN_ERROR, Chart
-from bids_fil.report.render import render
+from bids_fil.report.render import number, render
 from bids_fil.version import __version__
 
 
@@ -40,16 +40,16 @@ class Section:
     record: str = ""  # changes with the labelling, so that a stale page can be told
 
     @property
-    def totals(self) -> list[tuple[str, float | None, float | None, float | None]]:
-        """Each summed volume's name, and its value on the left, on the right and on both sides."""
+    def totals(self) -> dict[str, list[str]]:
+        """Each summed volume's cells for the left, the right and both sides."""
         totals = Totals(self.model.lookup)
         sums = totals.of(
             {index: row.volume for index, row in self.regions.items() if index not in self.cut_regions}
         )
-        return [
-            (name, sums.get(f"{name}_left"), sums.get(f"{name}_right"), sums.get(name))
-            for name in totals.whole
-        ]
+        cells = {name: number(sums[name], 0) if name in sums else "n/a: cut" for name in totals.members}
+        return {
+            name: [cells.get(name + side, "") for side in ("_left", "_right", "")] for name in totals.whole
+        }
 
     @property
     def picture(self) -> Picture:
@@ -71,13 +71,9 @@ def subject_page(
     return render(
         "subject.html",
         subject=subject,
-        models=list({section.model.name: section.model for section in sections}.values()),
         sections=sections,
         failures=failures,
         courses=courses or {},
         rescan_error=RESCAN_ERROR,
         measures=MEASURES,
-        versions=sorted({section.version for section in sections}),
-        contrast_sets=list(dict.fromkeys(tuple(section.contrasts) for section in sections)),
-        refinements=sorted({section.refinements for section in sections}),
     )

@@ -28,7 +28,7 @@ class Head:
 
     @classmethod
     def find(cls, labels: Volume, brain: Array, lookup: LookupTable) -> Head:
-        """Find the axes from the mirrored regions and the shape of the mask ``brain``. Any protocol will do."""
+        """Find the axes from the mirrored regions, of any protocol, and the shape of the mask ``brain``."""
         every = tuple(slice(None, None, max(round(_SAMPLE_MM / size), 1)) for size in labels.grid.spacing)
         grid, inside = labels.grid.crop(every), brain[every]
         points = transform_points(grid.affine, np.argwhere(inside)) if inside.sum() > 1 else grid.corners
@@ -66,7 +66,9 @@ def _axes(points: Array, rightward: Array) -> Array:
 class Cut:
     """A square slice, top row first, that interpolates between the eight voxels around each pixel."""
 
-    def __init__(self, grid: Grid, head: Head, plane: Plane, centre: Array, width: float, pixels: int) -> None:
+    def __init__(
+        self, grid: Grid, head: Head, plane: Plane, centre: Array, width: float, pixels: int
+    ) -> None:
         offsets = (np.arange(pixels, dtype=np.float32) - (pixels - 1) / 2) * np.float32(width / pixels)
         steps = (head.axes @ grid.inverse[:3, :3].T).astype(np.float32)  # voxels for each mm along an axis
         middle = transform_points(grid.inverse, centre @ head.axes).astype(np.float32)

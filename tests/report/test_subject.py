@@ -34,6 +34,7 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
         cut_regions=frozenset([100]),
     )
     joint = replace(section, name="sub-01_desc-T2wPDw", contrasts=["T2w", "PDw"], warnings=[])
+    joint = replace(joint, cut_regions=frozenset())
     path = tmp_path / "sub-01.html"
     path.write_text(subject_page("sub-01", [section, joint], [MARKUP]), encoding="utf-8")
 
@@ -47,8 +48,10 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
     for expected in (
         f"4\t{MARKUP}\t1,234",
         "Left Shell\tcut by the field of view",
-        "Intracranial\tn/a",
+        "Intracranial\tn/a: the skull is stripped or cut",
+        "GM\tn/a: the field of view cuts the brain",
         "GM\t654,321",
+        "\ncortical\tn/a: cut\t0\tn/a: cut",
         "from T1w scans and, separately, from T2w and PDw scans",
         "doi:10.3389/fnins.2021.818604",
         "CC-BY-NC",
@@ -63,6 +66,15 @@ def test_the_methods_name_the_corrector_only_if_the_model_has_one():
     rest = [], ["T1w"], 2, "<svg/>", [], {}, None, {}, {}, frozenset()
     pages = [subject_page("sub-01", [Section("sub-01_desc-T1w", card, *rest)]) for card in cards]
     assert ["A small network" in page for page in pages] == [False, True]
+
+
+def test_a_region_that_should_not_be_used_shows_that_in_place_of_its_quality():
+    chiasm = LookupTable.from_names({69: "Optic Chiasm"})
+    rest = [], ["T1w"], 2, "<svg/>", [], {}, None, {}, {69: RegionRow(80, 80, 0.97)}, frozenset()
+    for bundled in True, False:  # a user's model may have the same name and numbers
+        card = ModelCard.of(fake_model(name="neuromorphometrics", lookup=chiasm, bundled=bundled))
+        page = subject_page("sub-01", [Section("sub-01_desc-T1w", card, *rest)])
+        assert ("Do not use" in page, ">0.97" in page) == (bundled, not bundled)
 
 
 def test_pointing_at_a_region_names_it_and_a_figure_cannot_put_markup_on_the_page(tmp_path):

@@ -1,0 +1,26 @@
+"""The regions of the bundled atlases whose volumes should not be used. docs/accuracy.md has the figures."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from bids_fil.model.settings import DEFAULT_ATLAS
+
+
+class Caution(NamedTuple):
+    text: str
+    always: bool = True  # or else only in the people that the text names
+
+
+_UNSTEADY = Caution("Do not use: it differs too much between rescans")
+_UNLIKE = Caution("Do not use: it differs too much from manual labels")
+_BESIDE_LESIONS = Caution("Do not use in old people with white-matter disease: lesions enlarge it", False)
+
+# By atlas, and then by index.
+CAUTIONS = {
+    DEFAULT_ATLAS: {
+        **dict.fromkeys((31, 49, 69), _UNSTEADY),
+        **dict.fromkeys((75, 76, 120, 149, 156), _UNLIKE),
+        **dict.fromkeys((36, 37), _BESIDE_LESIONS),
+    }
+}
