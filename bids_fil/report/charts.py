@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 from bids_fil.report.plots import Axis
+from bids_fil.report.points import Link, Point
 
 WIDTH, HEIGHT = 210, 130  # of the plotting area, in pixels
 RESCAN_ERROR = 2.7  # %; nineteen in twenty regions differ by less between rescans (docs/longitudinal.md)
@@ -16,7 +18,10 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _OTHERS = "others"
 _OTHERS_COLOUR = "#8a93a0"
 
-Line = list[tuple[float, float]]
+_DOT = 4  # pixels within which dots share a link
+_LINKED = 400  # dots in a chart; linking all would make the page of a large study slow
+
+Line = list[tuple[float, float, Link | None]]
 
 
 class Aged(NamedTuple):
@@ -25,6 +30,7 @@ class Aged(NamedTuple):
     age: float
     volumes: Mapping[str, float]  # mm3
     group: str = ""
+    about: Link | None = None
 
 
 class Track(NamedTuple):
@@ -33,6 +39,7 @@ class Track(NamedTuple):
     years: Sequence[float] | None
     volumes: Sequence[Mapping[str, float]]
     group: str = ""
+    about: Sequence[Link] = ()  # for each session
 
 
 class Marks(NamedTuple):
@@ -51,6 +58,7 @@ class Chart:
     x_ticks: dict[str, float]  # position by label
     y_ticks: dict[str, float]
     marks: list[Marks]
+    points: list[Point]
     band: tuple[float, float] | None  # its top and its bottom
     width: int = WIDTH
     height: int = HEIGHT
@@ -60,7 +68,7 @@ def age_charts(scans: Sequence[Aged]) -> list[Chart]:
     lines: dict[str, dict[str, list[Line]]] = defaultdict(lambda: defaultdict(list))
     for scan in scans:
         for name, volume in scan.volumes.items():
-            lines[name][scan.group].append([(scan.age, volume / 1000)])
+            lines[name][scan.group].append([(scan.age, volume / 1000, scan.about)])
     return _charts(lines, "ml", "age in years")
 
 
@@ -71,9 +79,12 @@ def course_charts(tracks: Sequence[Track]) -> list[Chart]:
     for track in tracks:
         times = track.years if timed and track.years else range(1, len(track.volumes) + 1)
         for name in dict.fromkeys(name for volumes in track.volumes for name in volumes):
-            known = [(time, at[name]) for time, at in zip(times, track.volumes, strict=True) if at.get(name)]
+            sessions = zip_longest(times, (at.get(name) for at in track.volumes), track.about)
+            known = [(time, volume, about) for time, volume, about in sessions if volume]
             if known[1:]:
-                lines[name][track.group].append([(time, 100 * (v / known[0][1] - 1)) for time, v in known])
+                lines[name][track.group].append(
+                    [(t, 100 * (v / known[0][1] - 1), about) for t, v, about in known]
+                )
     return _charts(lines, "% change", "years" if timed else "session", RESCAN_ERROR, whole_x=not timed)
 
 
@@ -89,20 +100,33 @@ def _charts(
     )
     charts = []
     for name, groups in list(lines.items())[:MOST_CHARTS]:
-        xs, ys = zip(*(point for some in groups.values() for line in some for point in line), strict=True)
+        xs, ys, links = zip(
+            *(point for some in groups.values() for line in some for point in line), strict=True
+        )
         x, y = (
             Axis.around(xs, WIDTH, 1 if whole_x else 0),
             Axis.around([*ys, *([-band, band] if band else ())], HEIGHT),
         )
         pixels: dict[str, list[list[str]]] = defaultdict(list)
         for group, some in sorted(groups.items()):
-            drawn = ([f"{x(a):.0f} {HEIGHT - y(b):.0f}" for a, b in line] for line in some)
+            drawn = ([f"{x(a):.0f} {HEIGHT - y(b):.0f}" for a, b, _ in line] for line in some)
             pixels[group if group in colours else _OTHERS] += drawn
         marks = [_marks(group, colours.get(group, _OTHERS_COLOUR), some) for group, some in pixels.items()]
         y_ticks = {label: HEIGHT - at for label, at in y.ticks.items()}
         shaded = (HEIGHT - y(band), HEIGHT - y(-band)) if band else None
-        charts.append(Chart(f"{name.replace('_', ' ')}, {unit}", x_name, x.ticks, y_ticks, marks, shaded))
+        points = _points([round(x(a)) for a in xs], [round(HEIGHT - y(b)) for b in ys], links)
+        title = f"{name.replace('_', ' ')}, {unit}"
+        charts.append(Chart(title, x_name, x.ticks, y_ticks, marks, points, shaded))
     return charts
+
+
+def _points(xs: Sequence[int], ys: Sequence[int], links: Sequence[Link | None]) -> list[Point]:
+    """The dots that stand most alone are linked first."""
+    cells = defaultdict(list)
+    for x, y, about in zip(xs, ys, links, strict=True):
+        if about:
+            cells[x // _DOT, y // _DOT].append((x, y, about))
+    return [Point(*some[0], len(some) - 1) for some in sorted(cells.values(), key=len)[:_LINKED]]
 
 
 def _marks(group: str, colour: str, lines: Sequence[Sequence[str]]) -> Marks:

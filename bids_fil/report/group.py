@@ -10,16 +10,11 @@ import numpy as np
 from bids_fil.model.lookup import OVERALL, LookupTable
 from bids_fil.report.charts import MOST_CHARTS, RESCAN_ERROR, Chart
 from bids_fil.report.plots import Plot, RegionSpreads, Spread, dice_plots, group_plot
+from bids_fil.report.points import Link
 from bids_fil.report.render import render
 
 MAX_ROWS = 2000  # of one table on the page; the TSV files hold them all
 MAX_GROUPS = 50  # in one plot
-
-
-@dataclass(frozen=True, slots=True)
-class Link:
-    text: str
-    target: str | None = None  # relative to the output folder; None if there is no page to open
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +49,7 @@ class Comparisons:
     def add(self, score: Score, dice_by_region: dict[int, float]) -> None:
         self.scores.append(score)
         if score.counts:
-            self.spreads.add(dice_by_region)
+            self.spreads.add(dice_by_region, score.about)
 
     @property
     def counted(self) -> int:

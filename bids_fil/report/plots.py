@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bids_fil.model.lookup import LookupTable
+from bids_fil.report.points import Link, Point
 
 WIDTH = 290  # of the axis, in pixels
 VOLUME_RANGE = 2.0  # the axis ends at this many times the mean, and at its reciprocal
+_LINKED = 20  # ticks at each end of a strip; linking all would make the page of a large study slow
 
 
 class Spread:
@@ -26,10 +28,13 @@ class Spread:
 
     def __init__(self) -> None:
         self.counts: Counter[float] = Counter()
+        self.scans: dict[float, Link] = {}  # the first in each bin
         self.count, self.mean, self._squares = 0, 0.0, 0.0
 
-    def add(self, value: float) -> None:
-        self.counts[float(f"{value:.3g}")] += 1
+    def add(self, value: float, about: Link | None = None) -> None:
+        self.counts[rounded := float(f"{value:.3g}")] += 1
+        if about:
+            self.scans.setdefault(rounded, about)
         self.count, before = self.count + 1, value - self.mean
         self.mean += before / self.count
         self._squares += before * (value - self.mean)
@@ -77,17 +82,19 @@ class RegionSpreads:
     def __init__(self) -> None:
         self.by_index: defaultdict[int, Spread] = defaultdict(Spread)
 
-    def add(self, values: Mapping[int, float]) -> None:
+    def add(self, values: Mapping[int, float], about: Link | None = None) -> None:
         for index, value in values.items():
-            self.by_index[index].add(value)
+            self.by_index[index].add(value, about)
 
 
 @dataclass(frozen=True)
 class Strip:
     name: str
     ticks: str  # an SVG path
+    points: list[Point]
     position: float  # of the mean, in pixels
     mean: str
+    marked: bool = False  # as a region that should not be used
 
 
 @dataclass(frozen=True)
@@ -107,11 +114,11 @@ def dice_plots(spreads: RegionSpreads, lookup: LookupTable) -> list[Plot]:
     ]
 
 
-def volume_plots(spreads: RegionSpreads, lookup: LookupTable) -> list[Plot]:
+def volume_plots(spreads: RegionSpreads, lookup: LookupTable, marked: Collection[str] = ()) -> list[Plot]:
     """Return a plot for each group of regions, on a logarithmic axis relative to each region's mean."""
     axis = {f"{ratio:.0%}": _ratio_position(ratio) for ratio in (0.5, 0.75, 1, 1.5, 2)}
     return [
-        Plot(group, axis, [_volume_strip(name, spread) for name, spread in regions.items()])
+        Plot(group, axis, [_volume_strip(name, spread, name in marked) for name, spread in regions.items()])
         for group, regions in _by_group(spreads, lookup).items()
     ]
 
@@ -124,7 +131,7 @@ def group_plot(title: str, groups: Mapping[str, Spread], *, in_ml: bool) -> Plot
     for name, spread in groups.items():
         ticks, mean = _ticks([axis(value / unit) for value in spread.counts], spread), spread.mean / unit
         strips.append(
-            Strip(f"{name} (n = {spread.count:,})", ticks, axis(mean), f"{mean:,.{1 if in_ml else 3}f}")
+            Strip(f"{name} (n = {spread.count:,})", *ticks, axis(mean), f"{mean:,.{1 if in_ml else 3}f}")
         )
     return Plot(title.replace("_", " ") + ", ml" * in_ml, axis.ticks, strips)
 
@@ -139,21 +146,27 @@ def _by_group(spreads: RegionSpreads, lookup: LookupTable) -> dict[str, dict[str
 
 def _dice_strip(name: str, spread: Spread) -> Strip:
     positions = [WIDTH * value for value in spread.counts]
-    return Strip(name, _ticks(positions, spread), WIDTH * spread.mean, f"{spread.mean:.3f}")
+    return Strip(name, *_ticks(positions, spread), WIDTH * spread.mean, f"{spread.mean:.3f}")
 
 
-def _volume_strip(name: str, spread: Spread) -> Strip:
+def _volume_strip(name: str, spread: Spread, marked: bool) -> Strip:
     mean = spread.mean
     positions = [_ratio_position(value / mean if mean else 1) for value in spread.counts]
-    return Strip(name, _ticks(positions, spread), _ratio_position(1), f"{mean:,.0f}")
+    return Strip(name, *_ticks(positions, spread), _ratio_position(1), f"{mean:,.0f}", marked)
 
 
 def _ratio_position(ratio: float) -> float:
     return WIDTH * (1 + math.log(min(max(ratio, 1 / VOLUME_RANGE), VOLUME_RANGE), VOLUME_RANGE)) / 2
 
 
-def _ticks(positions: list[float], spread: Spread) -> str:
+def _ticks(positions: list[float], spread: Spread) -> tuple[str, list[Point]]:
     """Draw a tick at each occupied pixel. It grows with the count, so a large study still shows a shape."""
-    counts = np.bincount(np.rint(positions).astype(int), list(spread.counts.values()))
+    pixels = np.rint(positions).astype(int)
+    counts = np.bincount(pixels, list(spread.counts.values()))
     halves = np.rint(3 + 3 * (counts - 1) / max(counts.max() - 1, 3)).astype(int)
-    return "".join(f"M{x} -{halves[x]}v{2 * halves[x]}" for x in np.flatnonzero(counts))
+    named = {
+        x: spread.scans[v] for v, x in zip(spread.counts, pixels.tolist(), strict=True) if v in spread.scans
+    }
+    points = [Point(x, 0, named[x], int(counts[x]) - 1) for x in sorted(named)]
+    del points[_LINKED:-_LINKED]
+    return "".join(f"M{x} -{halves[x]}v{2 * halves[x]}" for x in np.flatnonzero(counts)), points

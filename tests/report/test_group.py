@@ -66,9 +66,10 @@ def test_a_thousand_subjects_make_a_small_page_that_starts_with_the_worst(tmp_pa
     for number, row in enumerate(dice):
         accuracy.add(Score(Link(f"sub-{number}"), {"overall": row.mean()}), dict(enumerate(row.tolist(), 1)))
     path = write(tmp_path, GroupResults(1000, "mine", accuracy=[accuracy]))
-    assert path.stat().st_size < 500_000
+    assert path.stat().st_size < 800_000
     with open_page(path) as page:
-        assert page.locator("svg *").count() < 10 * 134
+        assert page.locator("svg a").count() == 40 * 134
+        assert page.locator("svg a").first.text_content() == f"sub-{dice[:, 0].argmin()}"
         assert page.locator("tbody tr").first.inner_text().split() == [
             "Mean",
             "of",
