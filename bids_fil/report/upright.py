@@ -33,7 +33,7 @@ class Head:
         grid, inside = labels.grid.crop(every), brain[every]
         points = transform_points(grid.affine, np.argwhere(inside)) if inside.sum() > 1 else grid.corners
         centres = _centres(Volume(labels.data[every], grid))
-        sides = [(r.index, r.mirror) for r in lookup.regions if side_in(r.name) == "left"]
+        sides = [(r.index, r.mirror) for r in lookup.regions if r.mirror and side_in(r.name) == "left"]
         pairs = np.reshape([(centres[a], centres[b]) for a, b in sides if {a, b} <= set(centres)], (-1, 2, 3))
         axes = _axes(points, (pairs[:, 1] - pairs[:, 0]).sum(axis=0))
         box = Box(*np.percentile(points @ axes.T, [_STRAYS, 100 - _STRAYS], axis=0))
