@@ -20,7 +20,8 @@ STATUSES = {
     "failed": "The participant level could not label the scan",
     "missing": "A subject, a scan or a reference map has no labelling",
     "outlier": "A quality measure is far worse than in the rest of the group",
-    "warning": "The scan was labelled with a warning, or its reference map was repaired",
+    "warning": "The scan has a warning or is unlike the rest of its series, or its reference was repaired",
+    "untimed": "The dataset does not fix the order of a person's sessions, or the time between them",
     "resized": "The scan lies in a template's space, so its volumes are in no table",
     "edited": "The label map was changed after it was written",
 }

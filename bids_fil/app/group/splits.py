@@ -6,7 +6,8 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from bids_fil.app.inputs.covariates import Covariates, column_key
+from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.inputs.study_tables import column_key
 from bids_fil.app.outputs.tables import Column, Columns, Tables, unused_name
 from bids_fil.io.text import MISSING
 from bids_fil.report.group import Split

@@ -1,147 +1,217 @@
-"""What participants.tsv and the sessions' tables say of a scan."""
+"""What participants.tsv, the sessions' tables and the scans' tables say of a scan."""
 
 from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from datetime import UTC, datetime
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any
 
+from bids_fil.app.inputs.study_tables import Cells, StudyTable, column_key, labels_meant, read_study_table
+from bids_fil.app.inputs.timeline import Evidence, Session, Timeline, timeline_of
+from bids_fil.app.inputs.times import parse_age, parse_date
 from bids_fil.errors import InputError
-from bids_fil.io.files import exists
-from bids_fil.io.text import MISSING, read_json, read_table
+from bids_fil.io.files import is_folder
 
 log = logging.getLogger(__name__)
 
-_YEAR = 365.25  # days
-_YEARS_IN = {"year": 1, "month": 1 / 12, "week": 7 / _YEAR, "day": 1 / _YEAR}
-_ABSENT = ("", MISSING, "na", "#n/a", "nan")
-_AGE = re.compile(r"(\d{1,6}([.,]\d+)?(e\+?0?[0-3])?)\s*(\+|y|yrs?|years?)?", re.IGNORECASE)
+_IDS = ("participant_id", "session_id")
+# BIDS defines each of these as one value, in any case and by its initial too.
+_SYNONYMS = {"sex": ("male", "female", "other"), "handedness": ("left", "right", "ambidextrous")}
+_CAPPED = "BIDS caps ages at 89. People at the cap, such as sub-%s, may be any older, so their age is n/a."
+_UNTIMED = (
+    "The age in participants.tsv is that at a person's first session. Sessions whose time since then is "
+    "unknown, such as ses-%s of sub-%s, have no age. Give them an acq_time or an age."
+)
 
-Key = tuple[str, str | None]  # a subject, and a session if the row is about one
-Rows = dict[Key, dict[str, str]]
+
+@dataclass(frozen=True)
+class _Person:
+    rows: dict[Session, Cells]  # None holds what is said of the person
+    about: dict[str, dict[str, Any]]
+    faults: list[str]
 
 
 class Covariates:
-    """A table that cannot be read is passed over with a warning."""
+    """A table that cannot be read is passed over with a warning. Columns go by `column_key`."""
 
     def __init__(self, root: Path) -> None:
-        self._root = root
-        self._sessions: dict[str, Rows] = {}
+        self.root = root
+        self._people: dict[str, _Person] = {}
+        self._scan_tables: dict[Path, StudyTable] = {}
+        self._ages: dict[str, dict[Session, float]] = {}
+        self._spellings: dict[tuple[str, str], str] = {}
+        self._warned: set[str] = set()
 
-    def of(self, subject: str, session: str | None) -> dict[str, str]:
-        """Return the cells that have a value, by `column_key`. A session's override the person's."""
-        return self._shared.get((subject, None), {}) | self._of_session(subject, session)
+    def columns(self, subjects: Iterable[str]) -> dict[str, dict[str, Any]]:
+        """Return the columns that `of` can fill for these subjects, with what their sidecars say of them."""
+        found: dict[str, dict[str, Any]] = {}
+        for person in map(self._person, subjects):
+            for column in (column for row in person.rows.values() for column in row):
+                found[column] = found.get(column) or person.about.get(column, {})
+        return found | ({"age": found["age"] | {"Units": "year"}} if "age" in found else {})
 
-    def age(self, subject: str, session: str | None) -> float | None:
-        return _years(self.of(subject, session).get("age", ""))
+    def of(self, subject: str, session: Session) -> Cells:
+        """Return the cells that have a value, but no IDs. A session's override the person's."""
+        rows = self._person(subject).rows
+        cells = rows.get(None, {}) | rows.get(session, {})
+        cells.pop("age", None)
+        return cells if (age := self.age(subject, session)) is None else cells | {"age": f"{age:.10g}"}
 
-    def times(self, subject: str, sessions: Sequence[str | None]) -> list[float] | None:
-        """Return the years since the earliest of the sessions, if all have a date, or else all an age."""
-        rows = [self._of_session(subject, session) for session in sessions]
-        for column, parse in ("acq_time", _date), ("age", _years):
-            known = [time for row in rows if (time := parse(row.get(column, ""))) is not None]
-            if len(known) == len(rows):
-                return [time - min(known) for time in known]
-        return None
+    def age(self, subject: str, session: Session) -> float | None:
+        """Return the years of age at the session. That of participants.tsv is the age at the first."""
+        if subject not in self._ages:
+            self._ages[subject] = self._ages_of(subject)
+        ages = self._ages[subject]
+        if session not in ages:
+            rows = self._person(subject).rows
+            if (rows.get(None, {}) | rows.get(session, {})).get("age", "").endswith("+"):
+                self._warn_once(_CAPPED, subject)
+            elif None in ages:
+                self._warn_once(_UNTIMED, session, subject)
+        return ages.get(session)
 
-    def require(self, columns: Iterable[str], subjects: Iterable[str]) -> None:
+    def timeline(self, subject: str, scans: Mapping[Session, Collection[str]]) -> Timeline:
+        """``scans`` holds the paths, relative to the dataset, of the scans that stand for each session."""
+        line = timeline_of({key: self._evidence(subject, key, paths) for key, paths in scans.items()})
+        if not line.doubts:
+            return line
+        tables = [table for session in scans for table in self._scans(subject, session).values()]
+        faults = [*self._person(subject).faults, *(fault for table in tables for fault in table.faults)]
+        return replace(line, doubts=tuple(dict.fromkeys([*line.doubts, *faults])))
+
+    def require(self, columns: Iterable[str], subjects: Sequence[str]) -> None:
         """Refuse a column that has no value for any of the subjects."""
-        lacking, found = {column_key(column): column for column in columns}, set()
-        for subject in subjects if lacking else ():
-            rows = [*self._by_subject.get(subject, ()), *self._own(subject).values()]
-            found |= {column for row in rows for column in row}
-            if lacking.keys() <= found:
-                return
-        if missing := [column for key, column in lacking.items() if key not in found]:
-            raise InputError(
-                f"{self._root / 'participants.tsv'}: neither it nor a sessions' table has values in a column "
-                f"{missing[0]!r}. --group-by can take: {', '.join(sorted(found)) or 'none, as yet'}."
-            )
+        for column in columns:
+            if not any(column_key(column) in self.columns([subject]) for subject in subjects):
+                raise InputError(
+                    f"{self.root / 'participants.tsv'}: neither it nor a sessions' table has values in a "
+                    f"column {column!r}. --group-by can take: "
+                    f"{', '.join(sorted(self.columns(subjects))) or 'none, as yet'}."
+                )
 
-    def _of_session(self, subject: str, session: str | None) -> dict[str, str]:
-        key = subject, session
-        return {} if session is None else self._shared.get(key, {}) | self._own(subject).get(key, {})
+    def _warn_once(self, message: str, *example: object) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            log.warning(message, *example)
 
-    @cached_property
-    def _shared(self) -> Rows:
-        people, sessions = (
-            self._read(self._root / f"{name}.tsv", None) for name in ("participants", "sessions")
-        )
-        return {key: people.get(key, {}) | sessions.get(key, {}) for key in people | sessions}
-
-    @cached_property
-    def _by_subject(self) -> dict[str, list[dict[str, str]]]:
-        grouped: dict[str, list[dict[str, str]]] = {}
-        for (subject, _), row in self._shared.items():
-            grouped.setdefault(subject, []).append(row)
-        return grouped
-
-    def _own(self, subject: str) -> Rows:
-        if subject not in self._sessions:
-            path = self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
-            self._sessions[subject] = self._read(path, subject)
-        return self._sessions[subject]
-
-    def _read(self, path: Path, subject: str | None) -> Rows:
-        try:
-            table = read_table(path, ["session_id" if subject else "participant_id"]) if exists(path) else []
-            scale = self._age_unit(path) if table and "age" in table[0] else 1
-        except (InputError, OSError) as error:
-            log.warning("%s Its columns are not used.", error)
+    def _ages_of(self, subject: str) -> dict[Session, float]:
+        rows = self._person(subject).rows
+        ages = {key: age for key, row in rows.items() if (age := parse_age(row.get("age", "")))}
+        exact = {key: age.years for key, age in ages.items() if not age.is_bound}
+        if not exact:
             return {}
-        rows: Rows = {}
-        for row in table:
-            cells = {column_key(name): cell for name, cell in row.items() if cell.lower() not in _ABSENT}
-            if scale != 1 and (age := _years(cells.get("age", ""))) is not None:
-                cells["age"] = f"{age * scale:.6f}"
-            key = subject or _label(row["participant_id"]), _label(cells.get("session_id", "")) or None
-            if rows.setdefault(key, cells) != cells:
-                log.warning(
-                    "%s: its rows for %s differ. Only what they agree on is used.", path, key[1] or key[0]
-                )
-                rows[key] = dict(rows[key].items() & cells.items())
-        for column, parse, example in ("acq_time", _date, "2020-03-02"), ("age", _years, "34.5"):
-            if bad := [row[column] for row in rows.values() if column in row and parse(row[column]) is None]:
-                log.warning(
-                    "%s: the %s %r is not used. Write it as in %s.", path, column, bad[0][:40], example
-                )
-        return rows
+        sessions = self._all_sessions(subject)
+        line = timeline_of(sessions)
+        if sessions and None in exact and len(line.order) == len(sessions) and line.order[0] not in ages:
+            exact[line.order[0]] = exact[None]
+        anchor = next((key for key in line.years if key in exact), None)
+        if anchor is None:
+            return exact
+        counted = {
+            key: round(exact[anchor] + time - line.years[anchor], 6) for key, time in line.years.items()
+        }
+        # An age that was copied down the column holds for the first session alone.
+        copied = len({exact[key] for key in line.years if key in exact}) == 1 and max(line.years.values()) > 1
+        return exact | counted if copied else counted | exact
 
-    def _age_unit(self, table: Path) -> float:
-        """BIDS lets a table's sidecar give ages in other units than years."""
-        for path in table.with_suffix(".json"), self._root / f"{table.stem.rpartition('_')[2]}.json":
-            about = {key.lower(): value for key, value in read_json(path).items()} if exists(path) else {}
-            if isinstance(age := about.get("age"), dict) and "Units" in age:
-                return next(
-                    (years for unit, years in _YEARS_IN.items() if unit in str(age["Units"]).lower()), 1
-                )
-        return 1
+    def _all_sessions(self, subject: str) -> dict[Session, Evidence]:
+        """Those with anatomical scans, labelled or not, and others that have a time of their own."""
+        top = self.root / f"sub-{subject}"
+        labels = [*_folders(top, "ses"), *filter(None, self._person(subject).rows)]
+        every: dict[Session, Evidence] = {key: self._evidence(subject, key, ()) for key in labels}
+        found = {key: one for key, one in every.items() if is_folder(top / f"ses-{key}" / "anat")}
+        for key, one in every.items():
+            if one not in (Evidence(), *found.values()):
+                found[key] = one
+        return found
+
+    def _evidence(self, subject: str, session: Session, scans: Collection[str]) -> Evidence:
+        """A session's date is that of the given scans, or else of its anatomical ones, or else of any."""
+        folder = PurePosixPath(f"sub-{subject}", f"ses-{session}" if session else "")
+        dates = {
+            _stem(file): date
+            for home, table in self._scans(subject, session).items()
+            for row in table.rows
+            if (date := parse_date(row.get("acq_time", ""))) is not None
+            for file in [home / row["filename"].replace("\\", "/")]
+            if home == folder or file.is_relative_to(folder)
+        }
+        own = [dates[stem] for stem in (_stem(PurePosixPath(scan)) for scan in scans) if stem in dates]
+        anatomical = [date for stem, date in dates.items() if stem.startswith("anat/")]
+        row = self._person(subject).rows.get(session, {}) if session else {}
+        return Evidence(
+            min(own or anatomical or dates.values(), default=None),
+            parse_date(row.get("acq_time", "")),
+            parse_age(row.get("age", "")),
+        )
+
+    def _scans(self, subject: str, session: Session) -> dict[PurePosixPath, StudyTable]:
+        """Return the tables that can list the session's scans, by their folders."""
+        found = {}
+        for parts in [[f"sub-{subject}"], *([[f"sub-{subject}", f"ses-{session}"]] if session else [])]:
+            path = self.root.joinpath(*parts, "_".join([*parts, "scans.tsv"]))
+            if path not in self._scan_tables:
+                self._scan_tables[path] = read_study_table(self.root, path, "filename")
+            found[PurePosixPath(*parts)] = self._scan_tables[path]
+        return found
+
+    @cached_property
+    def _shared(self) -> list[tuple[str, StudyTable, dict[str, list[Cells]]]]:
+        """The tables at the dataset's top, each with its name and its rows by subject."""
+        tables, folders = [], _folders(self.root, "sub")
+        for name in "participants.tsv", "sessions.tsv":
+            table = self._read(self.root / name, "participant_id")
+            labels = labels_meant((row["participant_id"] for row in table.rows), folders)
+            by_subject = defaultdict(list)
+            for row in table.rows:
+                by_subject[labels[row["participant_id"]]].append(row)
+            tables.append((name, table, dict(by_subject)))
+        return tables
+
+    def _person(self, subject: str) -> _Person:
+        if subject in self._people:
+            return self._people[subject]
+        top, name = self.root / f"sub-{subject}", f"sub-{subject}_sessions.tsv"
+        tables = [(name, table, rows.get(subject, [])) for name, table, rows in self._shared]
+        own, person, folders = self._read(top / name, "session_id"), _Person({}, {}, []), _folders(top, "ses")
+        for source, table, rows in [*tables, (name, own, own.rows)]:
+            person.about.update(table.about)
+            person.faults.extend(table.faults)
+            labels = labels_meant((row["session_id"] for row in rows if "session_id" in row), folders)
+            agreed: dict[Session, Cells] = {}
+            for row in rows:
+                session = labels.get(row.get("session_id", ""))
+                cells = {column: cell for column, cell in row.items() if column not in _IDS}
+                if agreed.setdefault(session, cells) != cells:
+                    fault = f"{source}: its rows for {session or subject} differ. What differs is not used."
+                    log.warning("%s", fault)
+                    person.faults.append(fault)
+                    agreed[session] = {c: cell for c, cell in agreed[session].items() if cells.get(c) == cell}
+            for session, cells in agreed.items():
+                person.rows[session] = person.rows.get(session, {}) | cells
+        self._people[subject] = person
+        return person
+
+    def _read(self, path: Path, key: str) -> StudyTable:
+        """Of the spellings of one value, the first that was met stands for all."""
+        table = read_study_table(self.root, path, key)
+        for row in table.rows:
+            for column in row.keys() & _SYNONYMS.keys():
+                for word in _SYNONYMS[column]:
+                    if row[column].lower() in (word, word[0]):
+                        row[column] = self._spellings.setdefault((column, word), row[column])
+        return table
 
 
-def column_key(name: str) -> str:
-    return "_".join(name.lower().split())
+def _folders(parent: Path, entity: str) -> list[str]:
+    return sorted(path.name.removeprefix(f"{entity}-") for path in parent.glob(f"{entity}-*/"))
 
 
-def _label(cell: str) -> str:
-    return re.sub("^(sub|ses)-", "", cell, flags=re.IGNORECASE)
-
-
-def _years(cell: str) -> float | None:
-    """Read an age.
-
-    >>> _years("34,5"), _years("89+"), _years("20-25")
-    (34.5, 89.0, None)
-    """
-    return float(match[1].replace(",", ".")) if (match := _AGE.fullmatch(cell)) else None
-
-
-def _date(cell: str) -> float | None:
-    """Return years since 1970. Shifted dates, as BIDS recommends, serve as well."""
-    with suppress(ValueError, OverflowError):
-        time = datetime.fromisoformat(cell)
-        return time.replace(tzinfo=time.tzinfo or UTC).timestamp() / (86_400 * _YEAR)
-    return None
+def _stem(file: PurePosixPath) -> str:
+    """A scan may have been compressed since it was listed."""
+    return re.sub(r"\.nii(\.gz)?$", "", f"{file.parent.name}/{file.name}")

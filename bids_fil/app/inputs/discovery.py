@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.dataset import DERIVATIVE, STUDY, Anatomical, Dataset
+from bids_fil.app.inputs.filenames import variant_of
 from bids_fil.app.names import Name
 from bids_fil.app.options import CONTRASTS, ContrastSet, Options
 from bids_fil.errors import InputError
@@ -75,7 +76,7 @@ def open_dataset(options: Options) -> Dataset:
 def tasks_of(jobs: Sequence[Job]) -> list[Task]:
     together: dict[object, list[Job]] = defaultdict(list)
     for job in jobs:
-        together[job.name.series if job.longitudinal else job].append(job)
+        together[(job.name.series, variant_of(job.name)) if job.longitudinal else job].append(job)
     return list(map(tuple, together.values()))
 
 

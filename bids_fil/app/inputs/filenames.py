@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from pathlib import Path, PurePosixPath
 
-from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, Entities, entities_in
+from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, Entities, Name, entities_in
 from bids_fil.app.options import SUFFIXES
 from bids_fil.io.files import is_folder, is_listed
 
 _COLLECTION_ENTITIES = ("flip", "inv", "mt")  # BIDS allows none of them on a label map
+_VARIANT_ENTITIES = ("acq", "ce", "rec", "echo", "part")
 
 
 def images_in(folder: Path) -> list[Path]:
@@ -60,3 +61,16 @@ def output_entities(relative: PurePosixPath) -> Entities:
     for folder in relative.parts[:-2]:
         key, _, found[key] = folder.partition("-")
     return tuple((key, found[key]) for key in ENTITIES if key in found)
+
+
+def variant_of(name: Name) -> str:
+    """Return the entities that make a scan look different. Change is measured between scans that share them.
+
+    >>> variant_of(Name((("sub", "1"), ("ce", "Gad"), ("run", "2"), ("echo", "01")), ("T1w",)))
+    'ce-gad_echo-1'
+    """
+    return "_".join(
+        f"{key}-{int(value) if key in NUMBERED else value.lower()}"
+        for key, value in name.entities
+        if key in _VARIANT_ENTITIES and (key, value) != ("part", "mag")
+    )

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from statistics import fmean
 
 from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.inputs.filenames import variant_of
+from bids_fil.app.inputs.metadata import AcquisitionChanges
+from bids_fil.app.inputs.timeline import Session, Timeline, named
+from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
 from bids_fil.errors import InputError
 from bids_fil.model.totals import Totals
@@ -16,51 +20,112 @@ from bids_fil.report.charts import Track
 
 @dataclass(frozen=True)
 class TimePoint:
-    session: str | None
-    years: float | None  # since the first session
+    session: Session
+    placed: bool  # whether its place in the order of the sessions is known
+    years: float | None  # since the person's first session that has a time
     age: float | None
     volumes: dict[int, float]  # the mean over the session's runs; without regions that all of them cut
     edited: bool
+    acquisition_changes: tuple[str, ...]  # against the course's first session
 
 
-def series_among(labellings: Iterable[Finished]) -> list[list[Finished]]:
-    """Sort one subject's longitudinal labellings by one atlas into those that belong together."""
-    series = defaultdict(list)
+@dataclass(frozen=True)
+class Course:
+    """Scans of one kind and one variant."""
+
+    name: Name  # of one of its labellings
+    points: list[TimePoint]  # in the order of time, and then those that have no place in it
+
+    @property
+    def variant(self) -> str:
+        return variant_of(self.name)
+
+
+@dataclass(frozen=True)
+class Courses:
+    courses: list[Course] = field(default_factory=list)
+    problems: list[tuple[Name, str, str]] = field(default_factory=list)  # a status and a reason, for each
+
+
+def courses_of(labellings: Iterable[Finished], covariates: Covariates) -> Courses:
+    """Sort one subject's labellings by one atlas into courses, and say what those leave open."""
+    series: dict[object, dict[str, list[Finished]]] = defaultdict(lambda: defaultdict(list))
     for one in sorted(labellings, key=lambda one: one.name.natural_order):
         if one.name.longitudinal and not one.sidecar.template_space:
-            series[one.name.series].append(one)
-    return list(series.values())
+            series[one.name.series][variant_of(one.name)].append(one)
+    found = Courses()
+    for variants in series.values():
+        kept = _comparable(variants)
+        found.problems.extend(_unlike(list(variants.values()), kept))
+        name, sessions = kept[0][0].name, _by_session(one for alike in kept for one in alike)
+        scans = {key: [run.sidecar.recipe.inputs[0].path for run in runs] for key, runs in sessions.items()}
+        line = covariates.timeline(name.subject, scans)
+        if line.doubts:
+            way_out = "Give each session an acq_time, or an exact age, in the person's sessions' table."
+            found.problems.append((name, "untimed", " ".join([*line.doubts, way_out])))
+        for alike in kept:
+            try:
+                _add_course(found, alike, line, covariates)
+            except InputError as error:
+                found.problems.append((alike[0].name, "refused", str(error)))
+    return found
 
 
-def course_of(series: Sequence[Finished], covariates: Covariates) -> list[TimePoint]:
-    """Return the sessions in the order of their times if all have one, and else in that of their labels."""
-    recipes = [one.sidecar.recipe for one in series if not one.sidecar.edited]
+def track_of(course: Course, totals: Totals, group: str = "") -> Track:
+    points = [point for point in course.points if point.placed]
+    years = [point.years for point in points if point.years is not None]
+    timed = any(years) and len(years) == len(points)
+    return Track(years if timed else None, [totals.main(point.volumes) for point in points], group)
+
+
+def _comparable(variants: dict[str, list[Finished]]) -> list[list[Finished]]:
+    """Return the variants that were scanned in several sessions, or else the plainest one."""
+    ranked = [variants[variant] for variant in sorted(variants, key=lambda variant: variant.count("-"))]
+    return [alike for alike in ranked if len(_by_session(alike)) > 1] or ranked[:1]
+
+
+def _unlike(
+    variants: Sequence[list[Finished]], kept: Sequence[list[Finished]]
+) -> Iterator[tuple[Name, str, str]]:
+    sessions = _by_session(one for alike in variants for one in alike)
+    rule = "Only scans with the same acq-, ce-, rec-, echo- and part- are compared"
+    for alike in variants if len(sessions) > 1 else ():
+        if lacking := [session for session in sessions if session not in _by_session(alike)]:
+            outcome = "" if alike in kept else ", so it is in no table of change"
+            yield alike[0].name, "warning", f"{rule}. There is none like this in {named(lacking)}{outcome}."
+
+
+def _add_course(found: Courses, alike: Sequence[Finished], line: Timeline, covariates: Covariates) -> None:
+    recipes = [one.sidecar.recipe for one in alike if not one.sidecar.edited]
     if len({(r.series, r.model, r.refinements, r.software_version) for r in recipes}) > 1:
         raise InputError(
-            f"{' and '.join(str(one.name) for one in series)} were not labelled together, so they give no "
+            f"{' and '.join(str(one.name) for one in alike)} were not labelled together, so they give no "
             "change. Run the participant level with --longitudinal on all of this person's sessions."
         )
-    by_session = defaultdict(list)
-    for one in series:
-        by_session[one.name.session].append(one)
-    subject = series[0].name.subject
-    times = covariates.times(subject, list(by_session))
-    points = [
-        TimePoint(
+    name, sessions, points = alike[0].name, _by_session(alike), []
+    changes = AcquisitionChanges(covariates.root)
+    for session in (key for key in dict.fromkeys([*line.order, *sessions]) if key in sessions):
+        runs = sessions[session]
+        scans = [[file.path for file in run.sidecar.recipe.inputs] for run in runs]
+        point = TimePoint(
             session=session,
-            years=times[number] if times else None,
-            age=covariates.age(subject, session),
+            placed=session in line.order or len(sessions) == 1,
+            years=line.years.get(session),
+            age=covariates.age(name.subject, session),
             volumes=_mean_volumes(runs),
             edited=any(run.sidecar.edited for run in runs),
+            acquisition_changes=changes.add(scans) if len(sessions) > 1 else (),
         )
-        for number, (session, runs) in enumerate(by_session.items())
-    ]
-    return sorted(points, key=lambda point: point.years or 0)
+        points.append(point)
+    found.courses.append(Course(name, points))
+    found.problems.extend((name, "warning", warning) for warning in changes.warnings)
 
 
-def track_of(course: Sequence[TimePoint], totals: Totals, group: str = "") -> Track:
-    years = [point.years for point in course if point.years is not None]
-    return Track(years if any(years) else None, [totals.main(point.volumes) for point in course], group)
+def _by_session(labellings: Iterable[Finished]) -> dict[Session, list[Finished]]:
+    sessions = defaultdict(list)
+    for one in labellings:
+        sessions[one.name.session].append(one)
+    return dict(sessions)
 
 
 def _mean_volumes(runs: Sequence[Finished]) -> dict[int, float]:

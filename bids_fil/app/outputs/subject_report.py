@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from html import unescape
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
@@ -13,7 +12,7 @@ from bids_fil.app.inputs.covariates import Covariates
 from bids_fil.app.names import Files, subject_report
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import read_atlases
-from bids_fil.app.outputs.courses import course_of, series_among, track_of
+from bids_fil.app.outputs.courses import courses_of, track_of
 from bids_fil.app.outputs.records import Finished, SubjectResults, read_subject
 from bids_fil.app.outputs.regions import read_regions
 from bids_fil.atomic import write_atomic
@@ -80,11 +79,11 @@ class SubjectPages:
     def _courses(self, labellings: Sequence[Finished]) -> dict[str, list[Chart]]:
         charts = {}
         for atlas, card in self._cards.items():
-            for series in series_among(one for one in labellings if one.files.atlas == atlas):
-                with suppress(InputError):  # the group level says why
-                    if (course := course_of(series, self._covariates))[1:]:
-                        track = track_of(course, Totals(card.lookup))
-                        charts[f"{series[0].name.kind}, {atlas}"] = course_charts([track])
+            own = (one for one in labellings if one.files.atlas == atlas)
+            for course in courses_of(own, self._covariates).courses:
+                if (track := track_of(course, Totals(card.lookup))).volumes[1:]:
+                    title = ", ".join(filter(None, [course.name.kind, course.variant, atlas]))
+                    charts[title] = course_charts([track])
         return charts
 
 

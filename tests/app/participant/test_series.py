@@ -70,7 +70,7 @@ def test_a_refused_scan_stops_no_other_and_costs_a_second_run_nothing(study, ser
     assert "sub-01_ses-3_T1w.nii.gz: does not look like a head" in capsys.readouterr().err
     assert len(series) == 2
     assert study.run("group") == 0
-    assert study.problems() == [("sub-01", "failed")] * 2
+    assert study.problems() == [("sub-01", "failed")] * 2 + [("sub-01", "untimed")]
     assert change(study)["sub-01"]["sessions"] == "2"
 
 
@@ -99,7 +99,7 @@ def test_sessions_that_were_not_labelled_together_give_no_change(study):
     for session in "2", "10":
         study.run(*LONG, "--session-label", session)
     assert study.run("group") == 65
-    assert study.problems() == [("sub-01", "refused")]
+    assert study.problems() == [("sub-01", "untimed"), ("sub-01", "refused")]
     assert list(change(study)) == ["sub-02"]
 
 
@@ -107,7 +107,7 @@ def test_change_follows_the_labels_without_times_and_the_times_with_them(study):
     for session, radius in ("10", 56), ("3", 52):
         study.put_scan(f"sub-01_ses-{session}_T1w", fake_head(radius))
     assert study.run(*LONG) == study.run("group") == 0
-    assert study.problems() == []
+    assert study.problems() == [("sub-01", "untimed")]
     row = change(study)["sub-01"]
     assert (row["first_session"], row["last_session"], row["percent_per_year"]) == ("ses-2", "ses-10", "n/a")
     assert change(study)["sub-02"]["change_mm3"] == "n/a"
