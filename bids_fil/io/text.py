@@ -40,6 +40,7 @@ _HEADER_WITHIN = 20  # rows
 # Leading apostrophes count too, so that removing one always restores the text.
 _FORMULA = re.compile(r"'*[=+\-@]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?")
+_FAILED_FORMULA = re.compile(r"#(N/?[ABDV]|[A-ZÀ-Ü/0¡¿]+[!?])")  # #N/A and #REF!, in several languages
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
@@ -150,6 +151,19 @@ def parse_table(text: str, name: str, required: Sequence[str] = ()) -> list[dict
     return table
 
 
+def is_failed_formula(cell: str) -> bool:
+    return _FAILED_FORMULA.fullmatch(cell) is not None
+
+
+def is_comment(line: str) -> bool:
+    """What a spreadsheet writes for a formula that failed starts with # too, and stands for a lost value.
+
+    >>> is_comment("#17 Hippocampus"), is_comment("#N/A,Hippocampus")
+    (True, False)
+    """
+    return line.lstrip().startswith("#") and not is_failed_formula(re.split(r"[\s,;|]", line.lstrip())[0])
+
+
 def has_columns(text: str, columns: Sequence[str]) -> bool:
     """Whether `parse_table` would find a header with these lower-case columns."""
     try:
@@ -188,24 +202,38 @@ def _find_header(text: str, name: str, required: list[str]) -> tuple[str, int, l
 
 def _split(text: str, delimiter: str, name: str, strict: bool = True) -> list[Row]:
     """Return the rows that are not blank."""
-
-    def rows(**options: Any) -> list[Row]:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, **options)
-        try:
-            split = [(reader.line_num, [_unescape(cell.strip()) for cell in cells]) for cells in reader]
-        except csv.Error as error:
-            raise InputError(
-                f"{name}: cannot split line {reader.line_num} into cells ({error}). "
-                "Check the double quotes up to that line."
-            ) from error
-        return [(line, cells) for line, cells in split if any(cells)]
-
     try:
-        return rows(strict=strict)
+        rows = _split_quoted(text, delimiter, name, strict)
     except InputError:
         if delimiter != "\t":
             raise
-        return rows(quoting=csv.QUOTE_NONE)  # in plain TSV, a quote is a character like any other
+        # In plain TSV, a quote is a character like any other, unless a pair of them encloses the cell.
+        lines = enumerate(text.split("\n"), 1)
+        rows = [(number, list(map(_unquote, line.split("\t")))) for number, line in lines]
+    cleaned = ((number, [_unescape(cell.strip()) for cell in cells]) for number, cells in rows)
+    return [(number, cells) for number, cells in cleaned if any(cells)]
+
+
+def _split_quoted(text: str, delimiter: str, name: str, strict: bool) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    rows = []
+    try:
+        for cells in reader:
+            # Two stray quotes in one column enclose as many delimiters as a row has.
+            if any("\n" in cell and cell.count(delimiter) >= len(cells) - 1 for cell in cells):
+                raise csv.Error("a pair of quotes encloses what looks like a row")
+            rows.append((reader.line_num, cells))
+    except csv.Error as error:
+        raise InputError(
+            f"{name}: cannot split line {reader.line_num} into cells ({error}). "
+            "Check the double quotes up to that line."
+        ) from error
+    return rows
+
+
+def _unquote(cell: str) -> str:
+    match = re.fullmatch(r'"((?:[^"]|"")*)"', cell.strip())
+    return match[1].replace('""', '"') if match else cell
 
 
 def _unescape(cell: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import colorsys
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
@@ -26,7 +27,12 @@ from bids_fil.model.legacy import as_first_released
 MAX_REGIONS = 10_000
 OVERALL = "overall"  # names the mean over all groups
 
-_SIDE = re.compile(r"(?<![a-z])(left|right|lh|rh|l|r)(?![a-z])", re.IGNORECASE)
+# The plainest mark of a side comes first. The l of Brainnetome's A9l means lateral, and is none.
+_SIDES = (
+    re.compile(r"(?i:(?<![a-z])(?:left|right|lh|rh)(?![a-z]))|(?:Left|Right)(?![a-z])"),
+    re.compile(r"(?<![^\W_])[LRlr](?![^\W_])"),
+    re.compile(r"(?<![A-Za-z])[LR](?![A-Za-z])"),
+)
 
 
 class Region(BaseModel):
@@ -86,6 +92,18 @@ class LookupTable(BaseModel):
         """The regions that count in Dice: those with a group, or all if none has one."""
         return tuple(region for region in self.regions if region.group is not None) or self.regions
 
+    @property
+    def sides(self) -> dict[int, str]:
+        """Left or right by index, for the regions that have a side."""
+        names = {region.index: region.name for region in self.regions}
+        found = {}
+        for region in (region for region in self.regions if region.mirror != region.index):
+            # What a name shares with its mirror's, as the R of Area_R_L, says nothing of the side.
+            own = _words(region.name) - _words(names.get(region.mirror or 0, ""))
+            if side := side_in(" ".join(own)) or side_in(region.name):
+                found[region.index] = side
+        return found
+
     def check_values(self, values: Array | Iterable[int], file_name: str) -> None:
         """Refuse a label map, given whole or by its distinct values, that uses a number not listed here."""
         found = np.unique(values[values != 0]).tolist() if isinstance(values, np.ndarray) else values
@@ -98,13 +116,19 @@ class LookupTable(BaseModel):
 
 
 def side_in(name: str) -> str | None:
-    """Return the side that a region's name gives.
+    """Return the side that a region's name gives, unless it gives both.
 
-    >>> side_in("ctx-lh-insula"), side_in("Putamen_R"), side_in("Brain Stem")
-    ('left', 'right', None)
+    >>> side_in("ctx-lh-insula"), side_in("A9l_R"), side_in("Brain Stem"), side_in("Vermis L+R")
+    ('left', 'right', None, None)
     """
-    match = _SIDE.search(name)
-    return None if match is None else "left" if match[1][0] in "lL" else "right"
+    for pattern in _SIDES:
+        if sides := {"left" if mark[0] in "lL" else "right" for mark in pattern.findall(name)}:
+            return sides.pop() if len(sides) == 1 else None
+    return None
+
+
+def _words(name: str) -> Counter[str]:
+    return Counter(re.findall(r"[^\W_]+", name))
 
 
 def distinct_colors(taken: set[str]) -> Iterator[str]:

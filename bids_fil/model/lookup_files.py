@@ -11,7 +11,7 @@ from pathlib import Path
 from bids_fil.errors import InputError
 from bids_fil.io.files import PathLike
 from bids_fil.io.read import MAX_LABEL
-from bids_fil.io.text import MISSING, read_text, tsv_text
+from bids_fil.io.text import MISSING, is_comment, is_failed_formula, read_text, tsv_text
 from bids_fil.model.lookup import MAX_REGIONS, OVERALL, LookupTable, Region, distinct_colors, side_in, some_of
 from bids_fil.model.lookup_formats import parse_rows
 
@@ -40,7 +40,7 @@ def read_lookup(path: PathLike) -> LookupTable:
     listed = parse_rows(read_text(path), file)
     rows: dict[int, dict[str, str]] = {}
     for row in listed:
-        if row["index"].startswith("#"):
+        if is_comment(row["index"]):
             continue
         index = _whole_number(row["index"], f"{file}: the index of {row['name']!r}")
         if rows.setdefault(index, row) != row:
@@ -86,7 +86,7 @@ def _whole_number(cell: str, what: str) -> int:
 
 def _names(rows: dict[int, dict[str, str]], file: str) -> dict[int, str]:
     names = {index: " ".join(row["name"].split()) for index, row in rows.items()}
-    nameless = [index for index, name in names.items() if name in ("", MISSING)]
+    nameless = [index for index, name in names.items() if name in ("", MISSING) or is_failed_formula(name)]
     if nameless:
         raise InputError(f"{file}: no name for index {some_of(nameless)}. Name every region.")
     # Names become columns and keys. A changed name can in turn clash with another.

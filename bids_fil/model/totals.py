@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from bids_fil.model.lookup import LookupTable, side_in
+from bids_fil.model.lookup import LookupTable
 
 _ALL = "all_regions"
 
@@ -18,7 +18,7 @@ class Totals:
         for region in lookup.regions:
             for name in region.totals if defined else [region.group or _ALL]:
                 self.whole.setdefault(name, []).append(region.index)
-        sides = {r.index: side_in(r.name) for r in lookup.regions if r.mirror != r.index}
+        sides = lookup.sides
         taken = {name.lower() for name in self.whole}
         self.members: dict[str, list[int]] = {}
         for name, indices in self.whole.items():

@@ -141,3 +141,18 @@ def test_json_and_toml_from_windows(save, encoding):
 def test_refused_settings(save, name, text, cause):
     with pytest.raises(InputError, match=f"^{name}: .*{cause}"):
         read_settings(save(text, name))
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_stray_quotes_in_two_rows_swallow_nobody(save, quote):
+    text = f'id\tnote\tage\n{quote}a{quote}\t"\t30\n{quote}b{quote}\t"\t40\n'
+    assert read_table(save(text)) == [
+        {"id": "a", "note": '"', "age": "30"},
+        {"id": "b", "note": '"', "age": "40"},
+    ]
+    with pytest.raises(InputError, match="cannot split line 3"):
+        read_table(save(text.replace("\t", ",")))
+
+
+def test_a_note_may_run_over_two_lines(save):
+    assert read_table(save('id,note,age\na,"moved,\nrepeated",30\n'))[0]["note"] == "moved,\nrepeated"

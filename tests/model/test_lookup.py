@@ -5,8 +5,9 @@ import pytest
 from pydantic import ValidationError
 
 from bids_fil import InputError
-from bids_fil.model.lookup import MAX_REGIONS, LookupTable
+from bids_fil.model.lookup import MAX_REGIONS, LookupTable, Region
 from bids_fil.model.lookup_files import read_lookup
+from bids_fil.model.totals import Totals
 
 
 @pytest.fixture
@@ -125,3 +126,23 @@ def test_the_challenge_scored_134_regions(shared_data):
     lookup = read_lookup(shared_data / "miccai-train/derivatives/manual/dseg.tsv")
     assert Counter(region.group for region in lookup.scored) == {"cortical": 98, "non-cortical": 36}
     assert lookup.has_mirror
+
+
+@pytest.mark.parametrize(
+    ("name", "left", "right", "needs_mirror"),
+    [
+        *((name, "L", "R", False) for name in ("A9l_{}", "A35/36r_{}", "SFG_{}_7_1", "{}_47l_ROI", "V1{}")),
+        ("{}Hippocampus", "Left", "Right", False),
+        ("{} area r", "left", "right", False),
+        ("7Networks_{}_Cont_PFCl_1", "LH", "RH", False),
+        ("Area_R_{}", "L", "R", True),
+    ],
+)
+def test_each_side_is_summed_by_itself(name, left, right, needs_mirror):
+    for mirrors in [(2, 1)] if needs_mirror else [(2, 1), (None, None)]:
+        regions = [
+            Region(index=index, name=name.format(side), color="#000000", mirror=mirror)
+            for index, side, mirror in zip((1, 2), (left, right), mirrors, strict=True)
+        ]
+        members = Totals(LookupTable(regions=regions)).members
+        assert (members["all_regions_left"], members["all_regions_right"]) == ([1], [2])

@@ -105,14 +105,27 @@ def test_a_damaged_file_is_read_or_refused_by_name(read, kind, regions, at, gone
         ('<!DOCTYPE atlas [<!ENTITY a "aaa">]><atlas>&a;</atlas>', "declares a document type"),
         ("<atlas>" + " " * 2**22 + "</atlas>", "over 4 MiB"),
         ('<atlas><data><label index="1">A</label></data></atlas>', "gives no type"),
-        ("17 Left Hippocampus 220 216 20 0\n53 Right Hippocampus 220 216 20 0\n", "expected a header"),
+        ("17 Left Hippocampus 220 216 20 0\n53 Right Hippocampus 220 216 20 0\n", "'Left Hippocampus' may"),
+        ("1 Brain Stem 255 0 0 0\n", "'Brain Stem' may be a name with a space"),
+        ("1 CA1 body 9 9 9 0\n2 3rd Ventricle 255 0 0 0\n", "'3rd Ventricle' may"),
+        ("0 Unknown 0 0 0 0\n1 Brain Stem 255 0 0 0\n", "line 2 .* spaces"),
+        ("0 Unknown 0 0 0 0\n1 Area 4 255 0 0 0\n", "'Area 4' may"),
+        ("1 Pons 9 9 9 0\n#N/A Vermis 255 0 0 0\n", "line 2"),
+        ("index,name\n1,Pons\n#N/A,Vermis\n", "the index of 'Vermis' is '#N/A'"),
+        ("index;name\n1;Pons\n#BEZUG!;Vermis\n", "the index of 'Vermis'"),
+        ("index,name\n1,Pons\n2,#REF!\n", "no name for index 2"),
         ("index,name,totals\n1,A," + ";".join(map(str, range(1001))), "limit is 1000"),
     ],
-    ids=range(5),
+    ids=range(13),
 )
 def test_what_could_be_misread_or_is_too_large_is_refused(read, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+def test_abbreviations_need_no_dot(read):
+    lookup = read("1 PREL Precentral_L 9 9 9 255\n#2 PRER Precentral_R 9 9 9 255\n")
+    assert [region.name for region in lookup.regions] == ["Precentral_L"]
 
 
 def test_a_name_column_wins_over_a_label_column(read):

@@ -13,7 +13,7 @@ from typing import Any
 from bids_fil.app.inputs.times import AGE_CAP, Age, parse_age, parse_date, years_in
 from bids_fil.errors import InputError
 from bids_fil.io.files import is_listed
-from bids_fil.io.text import MISSING, read_json, read_table
+from bids_fil.io.text import MISSING, is_failed_formula, read_json, read_table
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +39,7 @@ def read_study_table(root: Path, path: Path, key: str) -> StudyTable:
     except (InputError, OSError) as error:
         table.faults.append(f"{error} Its columns are not used.")
     else:
-        cells = (
-            {column_key(c): cell for c, cell in row.items() if cell.lower() not in _ABSENT} for row in rows
-        )
+        cells = ({column_key(c): cell for c, cell in row.items() if has_value(cell)} for row in rows)
         table.rows.extend(row for row in cells if key in row)
         _drop_bad_dates(table, path)
         try:
@@ -53,6 +51,10 @@ def read_study_table(root: Path, path: Path, key: str) -> StudyTable:
     for fault in table.faults:
         log.warning("%s", fault)
     return table
+
+
+def has_value(cell: str) -> bool:
+    return cell.lower() not in _ABSENT and not is_failed_formula(cell)
 
 
 def column_key(name: str) -> str:
