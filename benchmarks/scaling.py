@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks.common import DATA, row
 from benchmarks.speed import COMMAND, measure
 from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.subject_report import SubjectPages
 from tools.data import MICCAI_TRAIN
@@ -55,7 +56,7 @@ def group(scratch: Path, args: argparse.Namespace) -> None:
     raw = dataset(scratch / "raw", {f"sub-s{n}": DATA.head("06") for n in range(args.subjects)})
     out = scratch / "out"
     measure([*COMMAND, raw, out, "participant", "--participant-label", "s0"])
-    pages = SubjectPages(Options(raw, out), Covariates(raw))
+    pages = SubjectPages(Options(raw, out), Covariates(raw), Dataset(raw))
     files = [path for path in (out / "sub-s0").rglob("*") if path.is_file()]
     for n in range(1, args.subjects):
         for path in files:

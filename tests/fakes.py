@@ -15,10 +15,11 @@ import numpy as np
 from bids_fil.checks.quality import MEASURES
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Volume, transform_points
-from bids_fil.labelling.result import TISSUES, HeadMeasures, Labelling, Parcellation
+from bids_fil.labelling.result import TISSUES, HeadMeasures, Parcellation
 from bids_fil.longitudinal.series import Labelled, Refused
 from bids_fil.model.lookup import LookupTable, Region
 from bids_fil.model.settings import TrainingSettings
+from bids_fil.pipeline.measure import with_map_measured
 from bids_fil.progress import silent
 
 LOOKUP = LookupTable(
@@ -163,6 +164,7 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         confidence=np.where(position > 0, 204, 255).astype(np.uint8),
         columns={
             "volume_mm3": by_index(position),
+            "counted_mm3": by_index(position),
             "quality_score": dict.fromkeys(model.lookup.indices, 0.9),
             "lesion_mm3": {} if scan.lesion is None else by_index(position[scan.lesion]),
         },
@@ -171,7 +173,7 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         doubtful_regions=frozenset(),
         warnings=(),
     )
-    return Labelling(scan, head, parcellation)
+    return with_map_measured(scan, head, parcellation)
 
 
 def linear_warp(grid, motion):

@@ -75,7 +75,7 @@ class Name:
 
 @dataclass(frozen=True)
 class Files:
-    """Where the files of one labelling lie in the output folder ``root``."""
+    """How the files of one labelling are named in the output folder ``root``. `catalogue` lists them."""
 
     root: Path
     name: Name
@@ -89,46 +89,34 @@ class Files:
 
     @property
     def labels(self) -> Path:
-        return self._anat(f"atlas-{self.atlas}", "dseg.nii.gz")
+        return self.anat(f"atlas-{self.atlas}", "dseg.nii.gz")
 
     @property
     def sidecar(self) -> Path:
-        return self._anat(f"atlas-{self.atlas}", "dseg.json")
+        return self.anat(f"atlas-{self.atlas}", "dseg.json")
 
     @property
     def volumes(self) -> Path:
-        return self._anat(f"atlas-{self.atlas}", "dseg.tsv")
-
-    @property
-    def confidence(self) -> Path:
-        return self._anat(f"atlas-{self.atlas}", "probseg.nii.gz", "Confidence")
+        return self.anat(f"atlas-{self.atlas}", "dseg.tsv")
 
     @property
     def tissue_map(self) -> Path:
-        return self._anat("seg-tissue", "dseg.nii.gz")
-
-    @property
-    def mask(self) -> Path:
-        return self._anat("label-brain", "mask.nii.gz")
-
-    def tissue(self, tissue: str) -> Path:
-        return self._anat(f"label-{tissue}", "probseg.nii.gz")
+        return self.anat("seg-tissue", "dseg.nii.gz")
 
     def corrected(self, contrast: str) -> Path:
         return self.folder / f"{self.name}Corrected_{contrast}.nii.gz"
 
     @property
-    def image_to_template(self) -> Path:
-        """The warp that resamples the scan onto the template."""
-        return self._anat(
-            f"from-{self.name.contrasts[0]}_to-{self.base or self.atlas}_mode-image", "xfm.nii.gz"
-        )
+    def template(self) -> str:
+        return self.base or self.atlas
 
     @property
-    def image_from_template(self) -> Path:
-        return self._anat(
-            f"from-{self.base or self.atlas}_to-{self.name.contrasts[0]}_mode-image", "xfm.nii.gz"
-        )
+    def head_record(self) -> Path:
+        return self._beside("records", "head.json")
+
+    @property
+    def origin(self) -> Path:
+        return self._beside("records", f"{self.atlas}_origin.json")
 
     @property
     def stored_fit(self) -> Path:
@@ -138,13 +126,13 @@ class Files:
     @property
     def figure(self) -> Path:
         of_base = self._beside("figures", "dseg.svg")
-        return of_base.with_name(self._anat(f"atlas-{self.atlas}", "dseg.svg").name) if self.base else of_base
+        return of_base.with_name(self.anat(f"atlas-{self.atlas}", "dseg.svg").name) if self.base else of_base
 
     @property
     def failure(self) -> Path:
         return self._beside("log", "failure.json")
 
-    def _anat(self, kind: str, ending: str, variant: str = "") -> Path:
+    def anat(self, kind: str, ending: str, variant: str = "") -> Path:
         prefix, res, value = self.name.prefix.partition("_res-")
         # BIDS puts res- after atlas- and seg-, and before label-.
         middle = f"_{kind}{res}{value}" if kind.startswith(("atlas", "seg")) else f"{res}{value}_{kind}"

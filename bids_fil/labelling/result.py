@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import nibabel as nib
 
@@ -14,13 +13,8 @@ from bids_fil.io.scan import Scan
 from bids_fil.model.lookup import LookupTable
 
 TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in a tissue map; 0 is everything else
-
-
-class RegionRow(NamedTuple):
-    volume: float  # mm3, as are ``counted`` and ``lesion``
-    counted: float
-    quality: float | None = None
-    lesion: float | None = None
+# By the name of a column of the regions' table, and then by index. What is absent is n/a.
+RegionValues = Mapping[str, Mapping[int, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +43,7 @@ class Parcellation:
     lookup: LookupTable
     label_map: Array  # the protocol's own numbers; 0 is no region
     confidence: Array  # uint8: 255 times the probability of the voxel's label
-    # By the name of a column of the regions' table, and then by index. What is absent is n/a.
-    columns: Mapping[str, Mapping[int, float]]
+    columns: RegionValues
     mean_confidence: float
     cut_regions: frozenset[int]  # regions that lie partly or wholly outside the field of view
     doubtful_regions: frozenset[int]

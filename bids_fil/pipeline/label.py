@@ -21,7 +21,7 @@ from bids_fil.measures.tissue_maps import tissue_maps
 from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model, base_first
 from bids_fil.pipeline.fit import fit_scans
-from bids_fil.pipeline.measure import measure_head, measure_regions
+from bids_fil.pipeline.measure import measure_head, measure_regions, with_map_measured
 from bids_fil.progress import Progress, part_of, silent
 
 # In bytes, a little above the peaks in docs/performance.md.
@@ -86,7 +86,7 @@ def decide_and_measure(
         partial(measure_head, fitted, registered, inference.warp, maps, visible, corrected=corrected),
     )
     parcellations = {base: of_base} | {model: parcellate(model) for model in add_ons}
-    return [Labelling(fitted.scans[0], head, parcellations[model]) for model in models]
+    return [with_map_measured(fitted.scans[0], head, parcellations[model]) for model in models]
 
 
 def _decide(fitted: FittedScans, inference: Inference, model: Model, visible: Volume) -> Decision:

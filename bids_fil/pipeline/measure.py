@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ from bids_fil.checks.warnings import head_warnings, region_warnings
 from bids_fil.compiled.threads import together
 from bids_fil.image.grid import Array, Grid, Volume
 from bids_fil.image.resample import grid_points
+from bids_fil.io.scan import Scan
 from bids_fil.labelling.decide import Decision
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
-from bids_fil.labelling.result import TISSUES, HeadMeasures, Parcellation
+from bids_fil.labelling.result import TISSUES, HeadMeasures, Labelling, Parcellation
 from bids_fil.labelling.stored_fit import pack_fit
+from bids_fil.measures.columns import COUNTED, VOLUME, counted_volumes, measure_map
 from bids_fil.measures.tissue_maps import TissueMaps, likeliest_tissue, template_tissue_map
 from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model
@@ -84,12 +87,14 @@ def measure_regions(
     deviations = region_deviations(fitted, model.label_model, inference, volumes, cut)
     doubtful = [lookup.regions[n] for n in np.argsort(-deviations[1:]) if deviations[n + 1] > 1]
     mask = _lesion_mask(fitted)
+    label_map = indices.astype(np.int16 if indices.max() < 2**15 else np.int32)[decision.label_ids]
     return Parcellation(
         lookup=lookup,
-        label_map=indices.astype(np.int16 if indices.max() < 2**15 else np.int32)[decision.label_ids],
+        label_map=label_map,
         confidence=decision.confidence,
         columns={
-            "volume_mm3": by_index(volumes),
+            VOLUME: by_index(volumes),
+            COUNTED: counted_volumes(Volume(label_map, fitted.scans[0].grid), lookup),
             "quality_score": by_index(quality_of(deviations)),
             "lesion_mm3": by_index(integrals(mask)) if mask else {},
         },
@@ -98,6 +103,12 @@ def measure_regions(
         doubtful_regions=frozenset(region.index for region in doubtful),
         warnings=tuple(region_warnings(len(cut), doubtful)),
     )
+
+
+def with_map_measured(scan: Scan, head: HeadMeasures, regions: Parcellation) -> Labelling:
+    """Add the columns that are measured from the label map."""
+    columns = {**regions.columns, **measure_map(head, Volume(regions.label_map, scan.grid), regions.lookup)}
+    return Labelling(scan, head, replace(regions, columns=columns))
 
 
 def _lesion_mask(fitted: FittedScans) -> Volume | None:

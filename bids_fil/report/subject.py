@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from bids_fil.checks.quality import MEASURES
-from bids_fil.labelling.result import RegionRow
+from bids_fil.labelling.result import RegionValues
+from bids_fil.measures.columns import VOLUME
 from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals
 from bids_fil.report.areas import Picture, take_apart
@@ -30,11 +31,12 @@ class Section:
     quality: Mapping[str, float | None]
     intracranial_volume: float | None  # mm3, as are the next two
     tissue_volumes: Mapping[str, float]
-    regions: Mapping[int, RegionRow]  # by index
+    columns: RegionValues
     cut_regions: frozenset[int]
     doubtful_regions: frozenset[int] = frozenset()
     longitudinal: bool = False
     edited: bool = False
+    stale: str | None = None  # why it is not of the present inputs
     counted: bool = False  # the volumes are counts of voxels, as before release 0.4.0
     version: str = __version__  # of the release that made the labelling
     record: str = ""  # changes with the labelling, so that a stale page can be told
@@ -44,7 +46,7 @@ class Section:
         """Each summed volume's cells for the left, the right and both sides."""
         totals = Totals(self.model.lookup)
         sums = totals.of(
-            {index: row.volume for index, row in self.regions.items() if index not in self.cut_regions}
+            {index: volume for index, volume in self.columns[VOLUME].items() if index not in self.cut_regions}
         )
         cells = {name: number(sums[name], 0) if name in sums else "n/a: cut" for name in totals.members}
         return {

@@ -1,7 +1,7 @@
 from dataclasses import replace
 
 from bids_fil.io.read import read_scan
-from bids_fil.labelling.result import RegionRow
+from bids_fil.measures.columns import COLUMNS
 from bids_fil.model.card import ModelCard
 from bids_fil.model.lookup import LookupTable
 from bids_fil.report.figure import draw_labelling
@@ -10,6 +10,8 @@ from tests.browser import open_page
 from tests.fakes import LOOKUP, fake_head, fake_labelling, fake_model
 
 MARKUP = '<u id="x">"Hi" & {{ 1 + 1 }}</u>'
+
+NO_VALUES = {name: {} for name in COLUMNS}
 
 
 def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_path):
@@ -27,10 +29,7 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
         quality=dict.fromkeys(labelling.quality),
         intracranial_volume=None,
         tissue_volumes={"GM": 654321.4},
-        regions={
-            index: RegionRow(volume, volume)
-            for index, volume in {4: 1234.0, 11: 5.0, 100: 7.0, 301: 0.0}.items()
-        },
+        columns=NO_VALUES | {"volume_mm3": {4: 1234.0, 11: 5.0, 100: 7.0, 301: 0.0}},
         cut_regions=frozenset([100]),
     )
     joint = replace(section, name="sub-01_desc-T2wPDw", contrasts=["T2w", "PDw"], warnings=[])
@@ -63,14 +62,25 @@ def test_the_page_shows_figures_volumes_and_methods_and_keeps_text_as_text(tmp_p
 def test_the_methods_name_the_corrector_only_if_the_model_has_one():
     """Whatever its settings, a model that learned from one person has none."""
     cards = [ModelCard.of(fake_model(corrector=one)) for one in (None, "network")]
-    rest = [], ["T1w"], 2, "<svg/>", [], {}, None, {}, {}, frozenset()
+    rest = [], ["T1w"], 2, "<svg/>", [], {}, None, {}, NO_VALUES, frozenset()
     pages = [subject_page("sub-01", [Section("sub-01_desc-T1w", card, *rest)]) for card in cards]
     assert ["A small network" in page for page in pages] == [False, True]
 
 
 def test_a_region_that_should_not_be_used_shows_that_in_place_of_its_quality():
     chiasm = LookupTable.from_names({69: "Optic Chiasm"})
-    rest = [], ["T1w"], 2, "<svg/>", [], {}, None, {}, {69: RegionRow(80, 80, 0.97)}, frozenset()
+    rest = (
+        [],
+        ["T1w"],
+        2,
+        "<svg/>",
+        [],
+        {},
+        None,
+        {},
+        NO_VALUES | {"volume_mm3": {69: 80}, "quality_score": {69: 0.97}},
+        frozenset(),
+    )
     for bundled in True, False:  # a user's model may have the same name and numbers
         card = ModelCard.of(fake_model(name="neuromorphometrics", lookup=chiasm, bundled=bundled))
         page = subject_page("sub-01", [Section("sub-01_desc-T1w", card, *rest)])
@@ -80,7 +90,7 @@ def test_a_region_that_should_not_be_used_shows_that_in_place_of_its_quality():
 def test_pointing_at_a_region_names_it_and_a_figure_cannot_put_markup_on_the_page(tmp_path):
     figure = draw_labelling(fake_labelling([read_scan(fake_head())]))
     altered = figure + '<path data-region="4" display="none" d=""/><u>"/>\n'
-    card, rest = ModelCard.of(fake_model()), ([], {}, None, {}, {}, frozenset())
+    card, rest = ModelCard.of(fake_model()), ([], {}, None, {}, NO_VALUES, frozenset())
     sections = [Section("a", card, [], ["T1w"], 1, svg, *rest) for svg in (figure, altered)]
     (tmp_path / "sub-01.html").write_text(subject_page("sub-01", sections))
     with open_page(tmp_path / "sub-01.html") as page:

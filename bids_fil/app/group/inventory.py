@@ -15,7 +15,8 @@ from bids_fil.app.inputs.reference import Reference
 from bids_fil.app.names import LABEL, Entities, Name
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import Atlas
-from bids_fil.app.outputs.edits import adopt_edit
+from bids_fil.app.outputs.edits import recount
+from bids_fil.app.outputs.freshness import Freshness
 from bids_fil.app.outputs.records import Finished, output_subjects, read_subject
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder
@@ -45,9 +46,14 @@ def list_subjects(dataset: Dataset, reference: Reference | None, options: Option
 
 
 def take_stock(
-    label: str, dataset: Dataset, atlases: Sequence[Atlas], options: Options, problems: Problems
+    label: str,
+    dataset: Dataset,
+    freshness: Freshness,
+    atlases: Sequence[Atlas],
+    options: Options,
+    problems: Problems,
 ) -> list[Subject]:
-    """Return a subject's usable labellings by each atlas. Record the damaged, failed and missing ones."""
+    """Return a subject's usable labellings by each atlas. Record all others."""
     results = read_subject(options.output_dir, label)
     for message in results.damaged:
         problems.add(label, "refused", message)
@@ -77,6 +83,10 @@ def take_stock(
         if one.files.atlas not in [atlas.name for atlas in atlases]:
             problems.add(one.name, "refused", _FOREIGN.format(one.files.labels.name))
 
+    stale = {one.files: cause for one in finished if (cause := freshness.why_stale(one))}
+    for files, cause in stale.items():
+        problems.add(files.name, "stale", cause)
+
     subjects = []
     for atlas in atlases:
         own = [one for one in finished if one.files.atlas == atlas.name]
@@ -86,7 +96,8 @@ def take_stock(
                 name, "missing", f"Not labelled by {atlas.name}. Run the participant level with that --atlas."
             )
         scans = {name.entities for name in (*expected, *tried)}
-        subjects.append(Subject(label, _usable(own, atlas, options, problems), scans))
+        fresh = [one for one in own if one.files not in stale]
+        subjects.append(Subject(label, _usable(fresh, atlas, options, problems), scans))
     return subjects
 
 
@@ -98,12 +109,12 @@ def _usable(
         try:
             if one.sidecar.recipe.model.fingerprint not in atlas.claim.fingerprints:
                 raise InputError(_FOREIGN.format(one.files.labels.name))
-            labellings.append(adopt_edit(one, atlas.lookup, options.bids_dir))
+            labellings.append(recount(one, atlas.lookup, options.bids_dir))
         except InputError as error:
             problems.add(one.name, "refused", str(error))
     for one in labellings:
         if one.sidecar.edited:
-            problems.add(one.name, "edited", "The label map was edited. Its volumes are counted from it.")
+            problems.add(one.name, "edited", "The label map was edited. The volumes follow the edit.")
     return labellings
 
 

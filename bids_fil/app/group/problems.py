@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 STATUSES = {
     "refused": "The group level could not use a file",
     "failed": "The participant level could not label the scan",
+    "stale": "The scan or its lesion mask has changed or gone since it was labelled, so it is in no table",
     "missing": "A subject, a scan or a reference map has no labelling",
     "outlier": "A quality measure is far worse than in the rest of the group",
     "warning": "The scan has a warning or is unlike the rest of its series, or its reference was repaired",

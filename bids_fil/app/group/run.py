@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import shutil
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,12 +20,11 @@ from bids_fil.app.inputs.reference import Reference
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import Atlas, describe_regions, read_atlases
 from bids_fil.app.outputs.crossvalidation import read_cross_validations
-from bids_fil.app.outputs.folder import prepare_output
+from bids_fil.app.outputs.folder import prepare_output, sweep_subject
 from bids_fil.app.outputs.subject_report import SubjectPages
 from bids_fil.app.outputs.tables import Tables
 from bids_fil.app.train.run import labelling_command, run_training
-from bids_fil.atomic import atomic_directory, write_atomic
-from bids_fil.io.files import is_folder
+from bids_fil.atomic import private_folder, write_atomic
 from bids_fil.progress import Progress
 from bids_fil.report.group import GroupResults, group_page
 
@@ -55,7 +53,7 @@ def run_group(options: Options, progress: Progress) -> int:
     if reference and trains:
         run_training(dataset, reference, options, progress)
 
-    with atomic_directory(root / "group") as folder:
+    with private_folder(root / "group") as folder:
         cross_validation = read_cross_validations(root / "group")
         if atlases:
             problems = Problems(root, folder)
@@ -65,7 +63,9 @@ def run_group(options: Options, progress: Progress) -> int:
                 )
                 for atlas in atlases
             ]
-            _tabulate(parts, subjects, dataset, SubjectPages(options, covariates), problems, progress)
+            _tabulate(
+                parts, subjects, dataset, SubjectPages(options, covariates, dataset), problems, progress
+            )
             first, *others = (part.finish(len(subjects)) for part in parts)
             first = replace(first, concerns=problems.gravest_first, cross_validation=cross_validation)
             results = [
@@ -78,7 +78,7 @@ def run_group(options: Options, progress: Progress) -> int:
             results = [
                 summarised(untabulated, Tables(folder), Splits(options.group_by, covariates), among=[])
             ]
-        _keep_other_files(root / "group", folder, atlases)
+        _publish(folder, root / "group", atlases)
     write_atomic(root / "group.html", group_page(*results))
 
     log.info("Report: %s", root / "group.html")
@@ -107,9 +107,13 @@ def _tabulate(
     progress: Progress,
 ) -> None:
     has_scans = False
+    if pages.freshness.input_is_elsewhere:
+        log.warning("%s has none of the labelled scans, so they are taken to be unchanged.", dataset.root)
     for number, label in enumerate(subjects):
         progress(f"Reading sub-{label}", number / len(subjects))
-        by_atlas = take_stock(label, dataset, [part.atlas for part in parts], pages.options, problems)
+        sweep_subject(pages.options.output_dir, label)
+        atlases = [part.atlas for part in parts]
+        by_atlas = take_stock(label, dataset, pages.freshness, atlases, pages.options, problems)
         pages.refresh(label)
         for part, subject in zip(parts, by_atlas, strict=True):
             part.add(subject)
@@ -125,12 +129,13 @@ def _warn_of(problems: Problems, root: Path) -> None:
         )
 
 
-def _keep_other_files(old: Path, new: Path, atlases: Sequence[Atlas]) -> None:
-    """Whatever this run does not write stays, such as cross-validation and other atlases' tables."""
+def _publish(new: Path, folder: Path, atlases: Sequence[Atlas]) -> None:
+    """Replace table by table, so that all else stays: cross-validation, and what another run wrote."""
     prefixes = [atlas.prefix for atlas in atlases] or [""]
     stems = ["problems", *(prefix + table for prefix in prefixes for table in TABLES)]
-    ours = [f"{stem}.{ending}" for stem in stems for ending in ("tsv", "json")]
-    if is_folder(old):
-        shutil.copytree(
-            old, new, symlinks=True, dirs_exist_ok=True, ignore=lambda at, _: ours if Path(at) == old else []
-        )
+    written = {path.name for path in new.iterdir()}
+    folder.mkdir(exist_ok=True)
+    for name in {f"{stem}.{ending}" for stem in stems for ending in ("tsv", "json")} - written:
+        (folder / name).unlink(missing_ok=True)
+    for name in sorted(written):
+        (new / name).replace(folder / name)

@@ -34,6 +34,7 @@ _IGNORED = (
     "log",
     "group",
     "models",
+    "records",
     "viewers",
 )
 _README = """\
@@ -60,7 +61,8 @@ def prepare_output(options: Options) -> None:
     root, description = options.output_dir, check_output(options)
     with _creating(root):
         root.mkdir(parents=True, exist_ok=True)
-    sweep_drafts(root)
+    for folder in root, root / "viewers", root / "group", *filter(None, [options.work_dir]):
+        sweep_drafts(folder)
     # Keys that users have added, such as Authors, stay.
     ours: dict[str, Any] = {
         "Name": "Brain regions labelled by bids-fil",
@@ -77,6 +79,12 @@ def prepare_output(options: Options) -> None:
     if missing := [line for line in _IGNORED if line not in lines]:
         write_atomic(ignore_file, "\n".join([*lines, *missing, ""]))
     write_if_absent(root / "README", _README)
+
+
+def sweep_subject(root: Path, subject: str) -> None:
+    """Remove what killed runs have left among a subject's files."""
+    for folder, _, _ in list(os.walk(root / f"sub-{subject}")):
+        sweep_drafts(Path(folder))
 
 
 def template_path(root: Path, atlas: str) -> Path:

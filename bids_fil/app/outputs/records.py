@@ -7,9 +7,12 @@ so a labelling is finished exactly when it has a sidecar.
 from __future__ import annotations
 
 import itertools
+import json
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
@@ -20,6 +23,8 @@ from bids_fil.app.outputs.regions import read_regions
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder
 from bids_fil.io.text import read_json
+from bids_fil.labelling.result import RegionValues
+from bids_fil.measures.columns import COLUMNS, VOLUME
 
 if TYPE_CHECKING:
     from bids_fil.model.model import Model
@@ -29,6 +34,14 @@ FORMAT_VERSION = 1
 # A label map inherits from the sidecar of its lookup table, and BIDS wants the two to say the same.
 REGIONS = {"Description": "Brain regions", "SpatialReference": "orig"}
 TISSUE_CLASSES = {"Description": "The main tissue of each voxel", "SpatialReference": "orig"}
+_CAUSES = {
+    "inputs": "a scan",
+    "lesion_mask": "the lesion mask",
+    "series": "the person's series of scans",
+    "model": "the model",
+    "refinements": "--refinements",
+    "software_version": "the version of bids-fil",
+}
 
 
 class Record(BaseModel):
@@ -61,6 +74,11 @@ class InputFile(Record):
     sha256: str  # of the file
 
 
+class Inputs(NamedTuple):
+    scans: tuple[InputFile, ...]
+    lesion_mask: InputFile | None
+
+
 class Recipe(Record):
     """Everything that the labels depend on. A labelling is redone when this changes."""
 
@@ -71,12 +89,41 @@ class Recipe(Record):
     lesion_mask: InputFile | None = None
     series: str | None = None  # a hash of the inputs of all sessions that are labelled together
 
+    @property
+    def made_from(self) -> Inputs:
+        return Inputs(self.inputs, self.lesion_mask)
+
+    def change_to(self, new: Recipe) -> str:
+        """Name what differs, in the user's words."""
+        return " and ".join(name for key, name in _CAUSES.items() if getattr(self, key) != getattr(new, key))
+
+
+class HeadRecord(Record):
+    """How the files that all atlases share were made. It is written after them, and removed before them."""
+
+    format_version: int = FORMAT_VERSION
+    recipe: Recipe
+    saved: tuple[Extra, ...]
+
+    @classmethod
+    def of(cls, recipe: Recipe, saved: Iterable[Extra]) -> HeadRecord:
+        return cls(recipe=recipe, saved=tuple(sorted(saved)))
+
+
+class Origin(Record):
+    """The label map that bids-fil wrote. This is written before the map, and outlasts a lost sidecar."""
+
+    format_version: int = FORMAT_VERSION
+    recipe: Recipe
+    digest: str | None  # of its voxels; None if an earlier release has not kept that
+
 
 class LabelMapId(Record):
     """The label map that a labelling's table and figure were made from."""
 
     sha256: str  # of the file, which is quick to compare
     digest: str  # of the voxels, however they are stored
+    regions: str | None = None  # a short hash of each region, to tell which ones an edit has touched
 
 
 class Outcome(Record):
@@ -112,35 +159,25 @@ class Sidecar(Outcome):
     spatial_reference: str = REGIONS["SpatialReference"]
     resolution: str | None = None  # what the res- entity stands for
     template_space: str | None = None  # the scan was resized to this template, and so were its volumes
-    # BIDS has the table of volumes share this sidecar, which must describe its columns.
-    volume_column: dict[str, str] = Field(
-        default={"Description": "Best estimate of the volume within the field of view", "Units": "mm^3"},
-        alias="volume_mm3",
-    )
-    counted_column: dict[str, str] = Field(
-        default={"Description": "Volume of the region's voxels in the label map", "Units": "mm^3"},
-        alias="counted_mm3",
-    )
-    quality_column: dict[str, str] = Field(
-        default={"Description": "From 0 to 1: how much the region looks like those of healthy brains"},
-        alias="quality_score",
-    )
-    lesion_column: dict[str, str] = Field(
-        default={"Description": "Volume of the region within the lesion mask", "Units": "mm^3"},
-        alias="lesion_mm3",
-    )
 
     def to_json(self) -> str:
-        """BIDS allows no null for its own keys."""
-        return (
-            self.model_dump_json(by_alias=True, indent=2, exclude=None if self.resolution else {"resolution"})
-            + "\n"
-        )
+        content = self.model_dump(mode="json", by_alias=True)
+        if not self.resolution:
+            del content["Resolution"]  # BIDS allows no null for its own keys
+        # BIDS has the table of regions share this sidecar, which must describe its columns.
+        for name, column in COLUMNS.items():
+            content[name] = {"Description": column.description} | (
+                {"Units": column.units} if column.units else {}
+            )
+        return json.dumps(content, indent=2, ensure_ascii=False) + "\n"
 
 
 class Failure(Outcome):
     message: str
-    verdict_on: str | None = None  # the series and the release under which it would only fail again
+    # The series and the release under which it would only fail again.
+    refused_under: str | None = Field(
+        default=None, validation_alias="VerdictOn", serialization_alias="VerdictOn"
+    )
 
 
 @dataclass(frozen=True)
@@ -154,14 +191,17 @@ class Finished:
     def name(self) -> Name:
         return self.files.name
 
-    def read_volumes(self) -> dict[int, float]:
-        """Return cubic millimetres by region index."""
-        return {index: row.volume for index, row in read_regions(self.files.volumes).items()}
+    def whole(self, column: str = VOLUME) -> dict[int, float]:
+        """Return a column of its table by index, for the regions that lie wholly in the field of view."""
+        cut = set(self.sidecar.cut_regions)
+        return {index: value for index, value in self.columns[column].items() if index not in cut}
 
     def whole_volumes(self) -> dict[int, float]:
-        """Return those of the regions that lie wholly in the field of view."""
-        cut = set(self.sidecar.cut_regions)
-        return {index: volume for index, volume in self.read_volumes().items() if index not in cut}
+        return self.whole(VOLUME)
+
+    @cached_property
+    def columns(self) -> RegionValues:
+        return read_regions(self.files.volumes)
 
 
 @dataclass(frozen=True)
@@ -173,8 +213,8 @@ class SubjectResults:
     damaged: tuple[str, ...]  # a message for each record that cannot be read
 
 
-_REDO = "Run the participant level again"
-AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
+_REDO = "Run the participant level again, or delete the files of a scan that is gone"
+AnyRecord = TypeVar("AnyRecord", bound=Record)
 
 
 def check_format(path: Path, content: dict[str, Any]) -> None:
@@ -187,7 +227,7 @@ def check_format(path: Path, content: dict[str, Any]) -> None:
         )
 
 
-def read_outcome(path: Path, kind: type[AnyOutcome]) -> AnyOutcome:
+def read_record(path: Path, kind: type[AnyRecord]) -> AnyRecord:
     content = read_json(path)
     check_format(path, content)
     try:
@@ -196,6 +236,14 @@ def read_outcome(path: Path, kind: type[AnyOutcome]) -> AnyOutcome:
         first = error.errors()[0]
         key = ".".join(str(part) for part in first["loc"])
         raise InputError(f"{path}: {key}: {first['msg']}. {_REDO}.") from error
+
+
+def read_if_whole(path: Path, kind: type[AnyRecord]) -> AnyRecord | None:
+    """Return None for a record that is absent or damaged."""
+    try:
+        return read_record(path, kind)
+    except InputError:
+        return None
 
 
 def output_subjects(root: Path) -> list[str]:
@@ -215,7 +263,7 @@ def read_subject(root: Path, subject: str) -> SubjectResults:
             damaged.append(str(error))
     for path in folder.glob("log/sub-*_failure.json"):
         try:
-            failures.append(read_outcome(path, Failure))
+            failures.append(read_record(path, Failure))
         except InputError as error:
             damaged.append(str(error))
     return SubjectResults(
@@ -227,7 +275,7 @@ def read_subject(root: Path, subject: str) -> SubjectResults:
 
 def read_finished(root: Path, path: Path) -> Finished:
     """Read the labelling whose sidecar is ``path``."""
-    sidecar = read_outcome(path, Sidecar)
+    sidecar = read_record(path, Sidecar)
     files = sidecar.recipe.model.files(root, sidecar.name)
     if "sub" not in sidecar.entities or files.sidecar != path:
         raise InputError(f"{path}: describes {sidecar.name}, so it was renamed or moved. {_REDO}.")

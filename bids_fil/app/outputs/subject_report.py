@@ -9,10 +9,12 @@ from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
 
 from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.names import Files, subject_report
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import read_atlases
 from bids_fil.app.outputs.courses import courses_of, track_of
+from bids_fil.app.outputs.freshness import Freshness
 from bids_fil.app.outputs.records import Finished, SubjectResults, read_subject
 from bids_fil.app.outputs.regions import read_regions
 from bids_fil.atomic import write_atomic
@@ -26,8 +28,9 @@ from bids_fil.report.subject import Section, records_on, subject_page
 
 
 class SubjectPages:
-    def __init__(self, options: Options, covariates: Covariates) -> None:
+    def __init__(self, options: Options, covariates: Covariates, dataset: Dataset) -> None:
         self.options, self._root, self._covariates = options, options.output_dir, covariates
+        self.freshness = Freshness(dataset, options.output_dir)
         self._cards: dict[str, ModelCard] = {}
 
     def update(self, subject: str) -> None:
@@ -36,14 +39,17 @@ class SubjectPages:
         sections, problems = [], [*results.damaged, *self._failures(results)]
         for anchor, finished in _by_anchor(results.finished).items():
             try:
-                sections.append(_section(anchor, finished, self._card(finished)))
+                sections.append(
+                    _section(anchor, finished, self._card(finished), self.freshness.why_stale(finished))
+                )
             except InputError as error:
                 problems.append(str(error))
         path = subject_report(self._root, subject)
         if not sections and not problems:
             path.unlink(missing_ok=True)
             return
-        page = subject_page(f"sub-{subject}", sections, problems, self._courses(results.finished))
+        fresh = [one for one in results.finished if not self.freshness.why_stale(one)]
+        page = subject_page(f"sub-{subject}", sections, problems, self._courses(fresh))
         if not exists(path) or path.read_bytes() != page.encode(errors="backslashreplace"):
             write_atomic(path, page)
 
@@ -52,7 +58,10 @@ class SubjectPages:
         results, path = read_subject(self._root, subject), subject_report(self._root, subject)
         page = path.read_text("utf-8", "replace") if exists(path) else ""
         shows_failures = all(failure.message in unescape(page) for failure in results.failures)
-        records = {anchor: _record(one) for anchor, one in _by_anchor(results.finished).items()}
+        records = {
+            anchor: _record(one, self.freshness.why_stale(one))
+            for anchor, one in _by_anchor(results.finished).items()
+        }
         has_course = any(one.name.longitudinal for one in results.finished)  # whose times may have changed
         if has_course or not shows_failures or records_on(page) != records:
             self.update(subject)
@@ -95,9 +104,10 @@ def _by_anchor(labellings: Iterable[Finished]) -> dict[str, Finished]:
     return anchors
 
 
-def _record(finished: Finished) -> str:
+def _record(finished: Finished, stale: str | None) -> str:
     sidecar = finished.sidecar
-    return hashlib.sha256(sidecar.to_json().encode()).hexdigest()[:16] if sidecar.label_map else ""
+    shown = f"{sidecar.to_json()}{stale or ''}".encode(errors="backslashreplace")
+    return hashlib.sha256(shown).hexdigest()[:16] if sidecar.label_map or stale else ""
 
 
 def _is_gone(path: Path) -> bool:
@@ -107,7 +117,7 @@ def _is_gone(path: Path) -> bool:
         return False
 
 
-def _section(anchor: str, finished: Finished, model: ModelCard) -> Section:
+def _section(anchor: str, finished: Finished, model: ModelCard, stale: str | None) -> Section:
     sidecar = finished.sidecar
     return Section(
         name=anchor,
@@ -120,12 +130,13 @@ def _section(anchor: str, finished: Finished, model: ModelCard) -> Section:
         quality=sidecar.quality,
         intracranial_volume=sidecar.intracranial_volume,
         tissue_volumes=sidecar.tissue_volumes,
-        regions=read_regions(finished.files.volumes),
+        columns=read_regions(finished.files.volumes, model.lookup),
         cut_regions=frozenset(sidecar.cut_regions),
         doubtful_regions=frozenset(sidecar.doubtful_regions),
         longitudinal=sidecar.longitudinal,
         edited=sidecar.edited,
-        counted=sidecar.edited or sidecar.label_map is None,
+        stale=stale,
+        counted=sidecar.recipe.software_version == "0.3.0",
         version=sidecar.recipe.software_version,
-        record=_record(finished),
+        record=_record(finished, stale),
     )

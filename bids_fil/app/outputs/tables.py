@@ -81,7 +81,7 @@ def data_dictionary(columns: Columns) -> dict[str, Any]:
 
 
 class Table:
-    """A TSV file that grows on disk, so that memory does not. It belongs in an ``atomic_directory``."""
+    """A TSV file that grows on disk, so that memory does not. It belongs in a `private_folder`."""
 
     def __init__(self, path: Path, columns: Columns) -> None:
         self._path, self._names = path, list(columns)

@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
-import os
-import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
-from pathlib import Path
 
 import numba
 
 from bids_fil.app.inputs.discovery import Job, Task
 from bids_fil.app.options import Options
-from bids_fil.app.outputs import store
 from bids_fil.app.outputs.atlases import read_claims
-from bids_fil.app.outputs.records import Failure, read_outcome
-from bids_fil.app.participant.plan import Inputs, Planner, Target, series_of
+from bids_fil.app.outputs.edits import MapState, digest_of, recount
+from bids_fil.app.outputs.freshness import identify_inputs
+from bids_fil.app.outputs.records import Inputs, Recipe, read_finished
+from bids_fil.app.outputs.survey import Survey, survey
+from bids_fil.app.participant.execute import OvertakenError, execute, record_failure, remove
+from bids_fil.app.participant.plan import Plan, Request, after_failure, plan, series_of
 from bids_fil.app.runtime.interrupt import raise_if_interrupted
 from bids_fil.app.runtime.resources import memory_limit, release_freed_memory
+from bids_fil.atomic import private_folder
 from bids_fil.errors import InputError
-from bids_fil.io.files import UnreadableError, exists
+from bids_fil.io.files import UnreadableError
 from bids_fil.io.read import inspect_scan, read_set
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import Labelling
@@ -40,6 +40,7 @@ from bids_fil.version import __version__
 log = logging.getLogger(__name__)
 
 _LABELLING_SHARE = 0.95  # of a task's progress; the rest is writing
+_ATTEMPTS = 3  # at writing, while a user keeps saving a label map
 
 
 class Status(Enum):
@@ -78,21 +79,19 @@ class Labeller:
         """Record that the process which had the task is gone."""
         attempt = _Attempt(self, task)
         for job in task:
-            attempt.fail(job, f"{job.scans[0].path.name}: {cause}")
+            attempt.fail(job, f"{job.scans[0].path.name}: {cause}", lambda recipe: True)
         return list(attempt.ended.values())
 
 
 class _Attempt:
-    """A job that fails leaves the others of its series to go on."""
+    """Surveys, plans, labels and executes. A job that fails leaves the others of its series to go on."""
 
     def __init__(self, labeller: Labeller, task: Task) -> None:
         self.ended: dict[Job, Status] = {}
-        self._task, self._options, self._memory_for = task, labeller.options, labeller.memory_for
-        self._planners = {
-            job: Planner(job, labeller.options, labeller.models, labeller.others) for job in task
-        }
+        self._task, self._labeller, self._options = task, labeller, labeller.options
+        self._surveys = {job: self._survey(job) for job in task}
         self._inputs: dict[Job, Inputs] = {}  # of the jobs that take part
-        self._targets: dict[Job, list[Target]] = {}  # of those that have any
+        self._anew = False
 
     def run(self, progress: Progress) -> list[Status]:
         def report(stage: str, done: float) -> None:
@@ -101,44 +100,71 @@ class _Attempt:
             progress(stage, done * _LABELLING_SHARE)
 
         for job in self._task:
-            with self._guard(job, outdated=True):
-                self._identify(job)
-        self._plan()
-        if self._targets and [job for job in list(self._inputs) if not self._can_start(job)]:
-            self._plan()
-        if self._targets and not self._repeat_verdicts():
-            if len(self._task) > 1 and any(exists(ts[0].files.failure) for ts in self._targets.values()):
-                self._plan(anew=True)  # the others were labelled without the one that failed
-            for job in self._targets:
-                self._discard(job)
-            with self._guard(*self._targets):
-                self._label(report)
+            self._identify(job)
+        if self._to_label():
+            self._inputs = {job: inputs for job, inputs in self._inputs.items() if self._can_start(job)}
+        if not self._repeat_refusals(self._to_label()):
+            # The others of a series were labelled without a session that failed.
+            self._anew = len(self._task) > 1 and any(self._surveys[job].failure for job in self._to_label())
+            if plans := self._to_label():
+                with self._guard(*plans):
+                    self._label(plans, report)
+        for job in self._inputs.keys() - self.ended.keys():
+            with self._guard(job):
+                self._recount(job, plan(self._surveys[job], self._request(job)))
         return [self.ended.get(job, Status.KEPT) for job in self._task]
 
-    def fail(self, job: Job, message: str, *, outdated: bool = False, final: bool = False) -> None:
-        """Remove what is unfinished, or if ``outdated`` all. A ``final`` refusal is not tried again."""
+    def fail(
+        self,
+        job: Job,
+        message: str,
+        still_good: Callable[[Recipe], bool] | None = None,
+        *,
+        final: bool = False,
+    ) -> None:
+        """Keep the labellings that are ``still_good``: by default, those of the present inputs.
+
+        A ``final`` refusal is not tried again.
+        """
         log.error("%s", message)
-        self.ended[job], planner = Status.FAILED, self._planners[job]
-        if outdated and planner.protected:
-            return
-        unprotected = {
-            model: files for model, files in planner.files.items() if model not in planner.protected
-        }
-        lost = {model: files for model, files in unprotected.items() if outdated or not exists(files.sidecar)}
-        if lost.keys() & set(planner.requested):
-            store.remove(list(lost.values()), shared=len(lost) == len(planner.files))
-            store.record_failure(next(iter(lost.values())), job, message, self._verdict if final else None)
+        self.ended[job], found, request = Status.FAILED, self._survey(job), self._request(job)
+        still_good = still_good or request.has_inputs_of
+        outdated = [
+            m for m, one in found.atlases.items() if one.sidecar and not still_good(one.sidecar.recipe)
+        ]
+        if (unwanted := after_failure(found, request, outdated)) is not None:
+            remove(unwanted)
+            record_failure(found.files.failure, job, message, self._conditions if final else None)
+
+    def _survey(self, job: Job, fresh: Mapping[Model, str] | None = None) -> Survey:
+        models = [*self._labeller.models, *self._labeller.others]
+        return survey(self._options.output_dir, job.name, sorted(models, key=lambda m: bool(m.base)), fresh)
+
+    def _request(self, job: Job) -> Request:
+        options, inputs = self._options, self._inputs.get(job, Inputs((), None))
+        settings = options.refinements, options.save, options.overwrite, self._anew
+        return Request(self._labeller.models, inputs, self._series, *settings)
+
+    def _to_label(self) -> dict[Job, Plan]:
+        plans = {}
+        for job in [job for job in self._inputs if job not in self.ended]:
+            try:
+                plans[job] = plan(self._surveys[job], self._request(job))
+            except InputError as error:  # a user's map is in the way, and nothing is touched
+                log.error("%s", error)
+                self.ended[job] = Status.FAILED
+        return {job: one for job, one in plans.items() if one.needs_labelling}
 
     @property
     def _series(self) -> str | None:
         return series_of(self._inputs.values()) if self._options.longitudinal else None
 
     @property
-    def _verdict(self) -> str:
+    def _conditions(self) -> str:
         return f"{self._series} {__version__} {self._options.refinements}"
 
     @contextmanager
-    def _guard(self, *jobs: Job, outdated: bool = False) -> Iterator[None]:
+    def _guard(self, *jobs: Job) -> Iterator[None]:
         try:
             yield
         except OSError:
@@ -149,70 +175,50 @@ class _Attempt:
                 log.debug("Where %s failed:", jobs[0].name, exc_info=True)
             for job in jobs:
                 if job not in self.ended:
-                    self.fail(job, _reason(job, error), outdated=outdated)
-
-    def _keep_earlier(self, job: Job, error: InputError) -> None:
-        """A job that cannot even start is no reason to lose a good result."""
-        if job not in self.ended:
-            log.error("%s Its earlier labelling is kept.", error)
-        self.ended[job] = Status.FAILED
+                    self.fail(job, _reason(job, error))
 
     def _identify(self, job: Job) -> None:
-        planner = self._planners[job]
-        try:
-            self._inputs[job] = planner.identify()
-        except UnreadableError as error:
-            if not planner.earlier_inputs:
-                raise
-            self._keep_earlier(job, error)
-            self._inputs[job] = planner.earlier_inputs[0]
-
-    def _plan(self, *, anew: bool = False) -> None:
-        self._targets, series = {}, self._series
-        for job, inputs in self._inputs.items():
-            if job not in self.ended:
-                with self._guard(job, outdated=True):
-                    if targets := self._planners[job].targets(inputs, series, anew=anew):
-                        self._targets[job] = targets
+        earlier = [sidecar.recipe.made_from for sidecar in self._surveys[job].sidecars]
+        with self._guard(job):
+            try:
+                self._inputs[job] = identify_inputs(job, earlier)
+            except UnreadableError as error:
+                if not earlier:
+                    raise
+                self._inputs[job] = earlier[0]
+                self.fail(job, f"{error} Its earlier labelling is kept.", lambda recipe: True)
 
     def _can_start(self, job: Job) -> bool:
+        """A job that cannot even start is no reason to lose a labelling of the same scans."""
         try:
-            needed = self._memory_for(job)
+            needed = self._labeller.memory_for(job)
             memory_limit(self._options.mem_gb).require(needed, f"Labelling {_file_names(job)}")
         except InputError as error:
-            scans = self._inputs.pop(job).scans
-            if any(earlier.scans == scans for earlier in self._planners[job].earlier_inputs):
-                self._keep_earlier(job, error)
-            else:
-                self.fail(job, str(error), outdated=True)
-        return job in self._inputs
+            if job not in self.ended:
+                self.fail(job, str(error), lambda recipe: recipe.inputs == self._inputs[job].scans)
+            return False
+        return True
 
-    def _repeat_verdicts(self) -> bool:
+    def _repeat_refusals(self, jobs: Collection[Job]) -> bool:
         """Spare a series that lacks only the scans that were refused from it."""
-        try:
-            failures = {job: read_outcome(ts[0].files.failure, Failure) for job, ts in self._targets.items()}
-        except InputError:
+        failures = {job: failure for job in jobs if (failure := self._surveys[job].failure)}
+        final = [job for job, failure in failures.items() if failure.refused_under == self._conditions]
+        if self._options.overwrite or len(final) < len(jobs):
             return False
-        if self._options.overwrite or any(one.verdict_on != self._verdict for one in failures.values()):
-            return False
-        for job, failure in failures.items():
-            log.error("%s", failure.message)
+        for job in final:
+            log.error("%s", failures[job].message)
             self.ended[job] = Status.FAILED
         return True
 
-    def _discard(self, job: Job) -> None:
-        planner, targets = self._planners[job], self._targets[job]
-        for cause in dict.fromkeys(target.cause for target in targets if target.cause):
-            log.info("%s: labelling again, because %s changed.", job.name, cause)
-        replaced = [target.model for target in targets if not target.edited]
-        base_is_redone = any(model in planner.previous and not model.base for model in replaced)
-        staying = {*planner.previous, *planner.protected} - set(replaced)
-        store.remove([planner.files[model] for model in replaced], shared=base_is_redone or not staying)
-
-    def _label(self, progress: Progress) -> None:
-        targets = [target for of_job in self._targets.values() for target in of_job]
-        models, jobs = list(dict.fromkeys(target.model for target in targets)), list(self._inputs)
-        refinements, corrected = self._options.refinements, any("corrected" in t.save for t in targets)
+    def _label(self, plans: Mapping[Job, Plan], progress: Progress) -> None:
+        steps = [step for one in plans.values() for step in one.atlases]
+        for job, one in plans.items():
+            changes = (s.found.sidecar.recipe.change_to(s.recipe) for s in one.atlases if s.found.sidecar)
+            for change in dict.fromkeys(filter(None, changes)):
+                log.info("%s: labelling again, because %s changed.", job.name, change)
+        models = list(dict.fromkeys([*(step.model for step in steps)] or self._labeller.models[:1]))
+        corrected = any(one.head and "corrected" in one.head.record.saved for one in plans.values())
+        jobs, refinements = list(self._inputs), self._options.refinements
         progress("Reading", 0.0)
         if not self._options.longitudinal:
             scans = _read(jobs[0])
@@ -220,57 +226,52 @@ class _Attempt:
             progress("Writing", 1.0)
             self._write(jobs[0], scans, dict(zip(models, made, strict=True)))
             return
-        with _private_folder(self._options, jobs[0]) as folder:
+        subject = self._options.output_dir / f"sub-{jobs[0].name.subject}"
+        with private_folder(subject / "series", self._options.work_dir) as folder:
             ends = label_series(
                 [partial(_read, job) for job in jobs],
                 models,
                 folder,
                 refinements=refinements,
                 corrected=corrected,
-                finished=[number for number, job in enumerate(jobs) if job not in self._targets],
+                finished=[number for number, job in enumerate(jobs) if job not in plans],
                 progress=progress,
             )
             with closing(ends):
                 for end in ends:
+                    job = jobs[end.number]
                     if isinstance(end, Refused):
-                        self.fail(
-                            jobs[end.number], str(end.error), final=not isinstance(end.error, UnreadableError)
-                        )
+                        self.fail(job, str(end.error), final=not isinstance(end.error, UnreadableError))
                     else:
-                        self._write(
-                            jobs[end.number], end.scans, dict(zip(models, end.labellings, strict=True))
-                        )
+                        with self._guard(job):
+                            self._write(job, end.scans, dict(zip(models, end.labellings, strict=True)))
                     del end  # before the next session is in memory too
 
-    def _write(self, job: Job, scans: Sequence[Scan], labellings: dict[Model, Labelling]) -> None:
-        warnings: list[str] = []
-        for target in self._targets[job]:
-            labelling, trained_on = labellings[target.model], target.model.training_digests
-            sidecar = store.describe(job, target.recipe, scans, labelling, trained_on, target.save)
-            if target.edited:
-                sidecar = target.edited.model_copy(update={"saved": sidecar.saved})
-            store.write(target.files, job, scans, labelling, sidecar, numba.get_num_threads())
-            warnings += sidecar.warnings
+    def _write(self, job: Job, scans: Sequence[Scan], labellings: Mapping[Model, Labelling]) -> None:
+        """Labelling takes a while, so the plan is made again: users edit, and other runs write, meanwhile."""
+        unknown = [m for m in labellings if self._surveys[job].atlases[m].label_map.state is MapState.UNKNOWN]
+        fresh = {model: digest_of(labellings[model].label_map) for model in unknown}
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                now = plan(self._survey(job, fresh), self._request(job))
+                sidecars = execute(now, job, scans, labellings, numba.get_num_threads())
+                break
+            except OvertakenError:
+                if not attempts_left:
+                    raise
+        self._recount(job, now)
         self.ended[job] = Status.LABELLED
-        for warning in dict.fromkeys(warnings):
+        for warning in dict.fromkeys(warning for sidecar in sidecars for warning in sidecar.warnings):
             log.warning("%s: %s", job.name, warning)
+
+    def _recount(self, job: Job, planned: Plan) -> None:
+        for model in planned.recount:
+            files = self._surveys[job].atlases[model].files
+            recount(read_finished(files.root, files.sidecar), model.lookup, self._options.bids_dir)
 
 
 def _read(job: Job) -> list[Scan]:
     return read_set([scan.source for scan in job.scans], job.lesion_path)
-
-
-@contextmanager
-def _private_folder(options: Options, job: Job) -> Iterator[Path]:
-    """Yield an empty folder for a series, in the place of any that a killed run left."""
-    mark = hashlib.sha256(os.fsencode(options.output_dir / str(job.name))).hexdigest()[:16]
-    folder = (options.work_dir or options.output_dir / f"sub-{job.name.subject}") / f".series-{mark}"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _reason(job: Job, error: Exception) -> str:

@@ -1,155 +1,195 @@
-"""What a job still needs: which of its labellings are up to date, and which have to be made."""
+"""From what is on disk to what a run will do about it. Nothing here reads or writes a file.
+
+Three rules decide:
+
+- A label map is replaced only if it is known to be ours and unchanged, or on ``--overwrite``.
+- Files of the present recipe stay, and only what is missing or damaged is written beside them.
+- When the head's files are made anew, so are those of all the scan's atlases.
+"""
 
 from __future__ import annotations
 
 import hashlib
-import logging
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
-from bids_fil.app.inputs.discovery import Job
 from bids_fil.app.names import Files
-from bids_fil.app.options import Extra, Options
-from bids_fil.app.outputs import store
-from bids_fil.app.outputs.edits import adopt_edit, holds_edit
-from bids_fil.app.outputs.records import InputFile, ModelId, Recipe, Sidecar, read_finished
+from bids_fil.app.options import Extra
+from bids_fil.app.outputs.catalogue import Scope, files_of
+from bids_fil.app.outputs.edits import MapState
+from bids_fil.app.outputs.records import HeadRecord, Inputs, ModelId, Recipe, Sidecar
+from bids_fil.app.outputs.survey import OnDisk, Survey
 from bids_fil.errors import InputError
-from bids_fil.io.files import checksum, exists, is_dangling, reading
-from bids_fil.io.read import inspect_scan
-from bids_fil.io.source import Frame
-from bids_fil.model.model import Model
+from bids_fil.model.model import Model, base_first
 from bids_fil.version import __version__
 
-log = logging.getLogger(__name__)
 
-_CAUSES = {
-    "inputs": "a scan",
-    "lesion_mask": "the lesion mask",
-    "series": "the person's series of scans",
-    "model": "the model",
-    "refinements": "--refinements",
-    "software_version": "the version of bids-fil",
-}
-_WAY_OUT = "To discard it and label the scan again, add --overwrite."
-
-
-class Inputs(NamedTuple):
-    scans: tuple[InputFile, ...]
-    lesion_mask: InputFile | None
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """A labelling that has to be made."""
-
-    model: Model
-    files: Files
-    recipe: Recipe
+@dataclass(frozen=True)
+class Request:
+    models: Sequence[Model]
+    inputs: Inputs
+    series: str | None
+    refinements: int
     save: frozenset[Extra]
-    cause: str = ""  # what has changed, if it was made before
-    edited: Sidecar | None = None  # of a label map that stays, and only lacks files beside it
+    overwrite: bool = False
+    anew: bool = False  # nothing that is on disk may stay but edits, whatever its recipe says
 
-
-@dataclass(frozen=True, eq=False)
-class Planner:
-    """Looks at one job's files in the output folder, and changes none but the records of an edit."""
-
-    job: Job
-    options: Options
-    requested: Sequence[Model]
-    others: Sequence[Model]  # the folder's other atlases, which share files with the requested ones
-
-    @cached_property
-    def files(self) -> dict[Model, Files]:
-        root, name = self.options.output_dir, self.job.name
-        return {model: ModelId.of(model).files(root, name) for model in (*self.requested, *self.others)}
-
-    @cached_property
-    def previous(self) -> dict[Model, Sidecar]:
-        found = {}
-        for model, files in self.files.items():
-            try:
-                found[model] = read_finished(files.root, files.sidecar).sidecar
-            except InputError:  # absent or damaged
-                continue
-        return found
-
-    @cached_property
-    def protected(self) -> list[Model]:
-        """The atlases whose label map was edited, and may not be replaced."""
-        replaced = self.requested if self.options.overwrite else ()
-        return [model for model, files in self.files.items() if model not in replaced and holds_edit(files)]
-
-    @property
-    def earlier_inputs(self) -> list[Inputs]:
-        return [Inputs(one.recipe.inputs, one.recipe.lesion_mask) for one in self.previous.values()]
-
-    def identify(self) -> Inputs:
-        known = [file for scans, mask in self.earlier_inputs for file in (*scans, mask)]
-        root, mask = self.options.bids_dir, self.job.lesion_mask
-        return Inputs(
-            tuple(_identify(root, scan.relative, scan.frame, known) for scan in self.job.scans),
-            _identify(root, mask, None, known) if mask else None,
-        )
-
-    def targets(self, inputs: Inputs, series: str | None, *, anew: bool = False) -> list[Target]:
-        """The scan's other atlases stay as they are, unless they were made from other inputs."""
-        redo = anew or self.options.overwrite
-        found = [self._target(model, inputs, series, redo, self.options.save) for model in self.requested]
-        if any(found):
-            for model in self.others:
-                recipe = self.previous[model].recipe if model in self.previous else None
-                if recipe and (
-                    anew or (recipe.inputs, recipe.lesion_mask, recipe.series) != (*inputs, series)
-                ):
-                    found.append(self._target(model, inputs, series, True, frozenset()))
-        return [target for target in found if target]
-
-    def _target(
-        self, model: Model, inputs: Inputs, series: str | None, redo: bool, save: frozenset[Extra]
-    ) -> Target | None:
-        files, previous = self.files[model], self.previous.get(model)
-        recipe = Recipe(
-            inputs=inputs.scans,
-            lesion_mask=inputs.lesion_mask,
-            series=series,
+    def recipe(self, model: Model) -> Recipe:
+        return Recipe(
+            inputs=self.inputs.scans,
+            lesion_mask=self.inputs.lesion_mask,
+            series=self.series,
             model=ModelId.of(model),
-            refinements=self.options.refinements,
+            refinements=self.refinements,
             software_version=__version__,
         )
-        if model in self.protected:
-            return self._around_edit(model, recipe, save)
-        if previous and previous.recipe != recipe:
-            return Target(model, files, recipe, save, _change(previous.recipe, recipe))
-        if previous and not redo:
-            if save <= set(previous.saved) and all(map(exists, store.expected_files(files, save))):
-                return None
-            save |= set(previous.saved)  # they are still valid, and should not vanish
-        return Target(model, files, recipe, save)
 
-    def _around_edit(self, model: Model, recipe: Recipe, save: frozenset[Extra]) -> Target | None:
-        """Keep the label map, and add what is missing beside it if that would be made as the map was."""
-        files = self.files[model]
-        try:
-            finished = read_finished(files.root, files.sidecar)
-            previous = adopt_edit(finished, model.lookup, self.options.bids_dir).sidecar
-        except InputError as error:
-            raise InputError(
-                f"{error} {files.labels.name} may hold corrections, and is kept. {_WAY_OUT}"
-            ) from error
-        if recipe != previous.recipe:
-            change = _change(previous.recipe, recipe)
-            message = f"{files.labels.name}: kept as it was edited, though {change} changed. {_WAY_OUT}"
-            if recipe.inputs != previous.recipe.inputs:
-                raise InputError(message)
-            log.warning("%s", message)
-            return None
-        save |= set(previous.saved)
-        whole = all(map(exists, store.expected_files(files, save)))
-        return None if whole else Target(model, files, recipe, save, edited=previous)
+    def has_inputs_of(self, recipe: Recipe) -> bool:
+        return (recipe.made_from, recipe.series) == (self.inputs, self.series)
+
+    def may_replace(self, model: Model, found: OnDisk) -> bool:
+        return found.label_map.replaceable or (self.overwrite and model in self.models)
+
+
+@dataclass(frozen=True)
+class HeadStep:
+    record: HeadRecord
+    write: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
+class AtlasStep:
+    """Ends with the sidecar."""
+
+    model: Model
+    found: OnDisk
+    recipe: Recipe
+    save: frozenset[Extra]
+    write: tuple[Path, ...]
+    keeps_map: bool
+    anew: bool  # or else the sidecar on disk still holds
+
+
+@dataclass(frozen=True)
+class Plan:
+    files: Files  # for the paths that name no atlas
+    remove: tuple[Path, ...] = ()  # in this order, and before anything is written
+    head: HeadStep | None = None
+    atlases: tuple[AtlasStep, ...] = ()
+    neighbour: Sidecar | None = None  # of a labelling on the head's files, if those stay
+    recount: tuple[Model, ...] = ()  # edits that need no labelling
+
+    @property
+    def needs_labelling(self) -> bool:
+        return bool(self.head or self.atlases)
+
+
+def plan(survey: Survey, request: Request) -> Plan:
+    """Raise `InputError` if a label map that may not be replaced stands in the way."""
+    recipe = request.recipe(base_first(request.models)[0])
+    record = survey.head if survey.head and survey.head.recipe == recipe else None
+    held = _head_is_held(survey, request, is_current=bool(record))
+    anew = not held and (not record or request.overwrite or request.anew)
+    steps, recount = [], []
+    for model, found in survey.atlases.items():
+        if model in request.models or (anew and found.present):
+            if step := _atlas_step(model, found, request, anew):
+                steps.append(step)
+            elif not found.label_map.counted:
+                recount.append(model)
+
+    save = request.save.union(*(step.save for step in steps), record.saved if record and not anew else ())
+    head = None
+    if anew:
+        head = HeadStep(HeadRecord.of(recipe, save), tuple(files_of(survey.files, Scope.HEAD, save)))
+    elif record and (lacking := _lacking(survey.files, Scope.HEAD, save, survey.whole)):
+        head = HeadStep(HeadRecord.of(recipe, save), lacking)
+    renewed = [(step.found.files, step.keeps_map) for step in steps if step.anew]
+    neighbour = None if anew else next(iter(survey.sidecars), None)
+    remove = _removal(renewed, survey.files if anew else None)
+    return Plan(survey.files, remove, head, tuple(steps), neighbour, tuple(recount))
+
+
+def _head_is_held(survey: Survey, request: Request, *, is_current: bool) -> bool:
+    """Adding an atlas leaves the base's labelling of the same inputs alone, and with it the head's files."""
+    base = base_first(request.models)[0]
+    found = None if base in request.models or request.anew else survey.atlases.get(base)
+    if not (found and found.sidecar and request.has_inputs_of(found.sidecar.recipe)):
+        return False
+    wanted = files_of(survey.files, Scope.HEAD, request.save)
+    has_extras = all(path in survey.whole for path, file in wanted.items() if file.output.save)
+    return found.label_map.state is not MapState.ABSENT and (is_current or has_extras)
+
+
+def _atlas_step(model: Model, found: OnDisk, request: Request, head_anew: bool) -> AtlasStep | None:
+    label_map, sidecar, recipe = found.label_map, found.sidecar, request.recipe(model)
+    overwrite = request.overwrite and model in request.models
+    protected = not request.may_replace(model, found)
+    if protected and label_map.state is MapState.UNUSABLE:
+        raise kept(found.files, label_map.fault)
+    if protected and label_map.origin and not _same_content(label_map.origin.recipe, recipe):
+        raise kept(found.files, "The scan has changed since its label map was edited.")
+    same = sidecar is not None and sidecar.recipe == recipe and not overwrite
+    save = request.save if model in request.models else frozenset()
+    if sidecar and (same or protected):
+        save |= set(sidecar.saved)  # they are still wanted, and should not vanish
+    stands = label_map.state is MapState.EDITED or label_map.counted
+    if head_anew or not (sidecar and same and stands):
+        everything = tuple(files_of(found.files, Scope.ATLAS, save))
+        return AtlasStep(model, found, recipe, save, everything, keeps_map=protected, anew=True)
+    write = _lacking(found.files, Scope.ATLAS, save, found.whole)
+    if not label_map.counted:
+        outdated = [
+            p for p, file in files_of(found.files, Scope.ATLAS, save).items() if file.output.follows_map
+        ]
+        if write or set(outdated) != {found.files.figure, found.files.volumes}:  # or else a recount will do
+            write = tuple(dict.fromkeys([*write, *outdated]))
+    if write or save != set(sidecar.saved):
+        return AtlasStep(model, found, recipe, save, write, keeps_map=True, anew=False)
+    return None
+
+
+def _same_content(old: Recipe, new: Recipe) -> bool:
+    return [(f.sha256, f.frame) for f in old.inputs] == [(f.sha256, f.frame) for f in new.inputs]
+
+
+def _lacking(
+    files: Files, scope: Scope, save: Collection[Extra], whole: Collection[Path]
+) -> tuple[Path, ...]:
+    wanted = files_of(files, scope, save)
+    return tuple(path for path, file in wanted.items() if file.output.needed and path not in whole)
+
+
+def after_failure(survey: Survey, request: Request, outdated: Collection[Model]) -> tuple[Path, ...] | None:
+    """Return what a job that failed removes: the ``outdated`` labellings, and what is unfinished.
+
+    None if the failure is not even recorded, since every labelling that was asked for is kept.
+    """
+    atlases = survey.atlases
+    protected = {model for model, found in atlases.items() if not request.may_replace(model, found)}
+    lost = [m for m, found in atlases.items() if m not in protected and (m in outdated or not found.sidecar)]
+    if protected.intersection(outdated) or not set(lost).intersection(request.models):
+        return None
+    return _removal(
+        [(atlases[m].files, False) for m in lost], survey.files if len(lost) == len(atlases) else None
+    )
+
+
+def _removal(atlases: Sequence[tuple[Files, bool]], head: Files | None) -> tuple[Path, ...]:
+    """Each atlas comes with whether its map stays. The records go first: they mark the rest as good."""
+    paths = [files.sidecar for files, _ in atlases] + ([head.head_record] if head else [])
+    for files, keeps_map in atlases:
+        paths += [] if keeps_map else [files.labels, files.origin]
+        paths += files_of(files, Scope.ATLAS)
+    return (*paths, *(files_of(head, Scope.HEAD) if head else ()))
+
+
+def kept(files: Files, cause: str) -> InputError:
+    return InputError(
+        f"{cause} {files.labels.name} may hold corrections, and is kept. To label the scan again, "
+        "move that file away, or discard it with --overwrite."
+    )
 
 
 def series_of(sessions: Iterable[Inputs]) -> str:
@@ -158,21 +198,3 @@ def series_of(sessions: Iterable[Inputs]) -> str:
 
 def _content(inputs: Inputs) -> list[str]:
     return [f"{file.sha256} {file.frame}" for file in (*inputs.scans, inputs.lesion_mask) if file]
-
-
-def _identify(root: Path, relative: str, frame: int | None, known: Collection[InputFile | None]) -> InputFile:
-    """Hash the file's content: times change with every copy, and do not with every edit."""
-    path = root / relative
-    with reading(path):
-        dropped = is_dangling(path)
-    for former in known:
-        if dropped and former and (former.path, former.frame) == (relative, frame):
-            # Results must survive `datalad drop`.
-            log.warning("%s: its content is absent, so it is taken to be unchanged.", path.name)
-            return former
-    inspect_scan(path if frame is None else Frame(path, frame))  # refuses a huge or foreign file unread
-    return InputFile(path=relative, frame=frame, sha256=checksum(path))
-
-
-def _change(old: Recipe, new: Recipe) -> str:
-    return " and ".join(name for key, name in _CAUSES.items() if getattr(old, key) != getattr(new, key))

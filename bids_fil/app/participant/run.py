@@ -10,11 +10,12 @@ from functools import partial
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.covariates import Covariates
+from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.inputs.discovery import Job, Task, find_jobs, open_dataset, select_subjects, tasks_of
 from bids_fil.app.names import Name, subject_report
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import claim_for_model
-from bids_fil.app.outputs.folder import prepare_output, template_path
+from bids_fil.app.outputs.folder import prepare_output, sweep_subject, template_path
 from bids_fil.app.outputs.subject_report import SubjectPages
 from bids_fil.app.participant.labeller import Labeller, Status
 from bids_fil.app.participant.workers import run_side_by_side
@@ -35,16 +36,22 @@ _FAILURES_NAMED = 10  # in the last line of the log
 
 def run_participant(options: Options, progress: Progress) -> int:
     """Return the exit code."""
-    subjects, jobs, unreadable = _discover(options)
+    dataset = open_dataset(options)
+    subjects, jobs, unreadable = _discover(dataset, options)
     if not subjects:
         log.warning("Nothing to do: there are more shards than subjects, and this one is empty.")
         return ExitCode.OK
     with kernels_ahead(usable_cores(options.nprocs), needed_here=len(tasks_of(jobs)) == 1):
-        return _label(options, subjects, jobs, unreadable, progress)
+        return _label(options, dataset, subjects, jobs, unreadable, progress)
 
 
 def _label(
-    options: Options, subjects: list[str], jobs: list[Job], unreadable: list[str], progress: Progress
+    options: Options,
+    dataset: Dataset,
+    subjects: list[str],
+    jobs: list[Job],
+    unreadable: list[str],
+    progress: Progress,
 ) -> int:
     labeller, root = Labeller.load(options), options.output_dir
     prepare_output(options)
@@ -56,7 +63,9 @@ def _label(
     names = " and ".join(model.name for model in labeller.models)
     log.info("bids-fil %s with the model %s. Labellings: %d.", __version__, names, len(jobs))
 
-    pages = SubjectPages(options, Covariates(options.bids_dir))
+    pages = SubjectPages(options, Covariates(options.bids_dir), dataset)
+    for subject in subjects:
+        sweep_subject(root, subject)
     remaining = Counter(job.name.subject for job in jobs)
     for subject in set(subjects) - set(remaining) - set(unreadable):
         pages.update(subject)  # its only scan may have failed, and been removed since
@@ -77,9 +86,8 @@ def _label(
     return ExitCode.OK
 
 
-def _discover(options: Options) -> tuple[list[str], list[Job], list[str]]:
+def _discover(dataset: Dataset, options: Options) -> tuple[list[str], list[Job], list[str]]:
     """Return the chosen subjects, their jobs, and those subjects whose folders cannot be listed."""
-    dataset = open_dataset(options)
     subjects = select_subjects(dataset, options)
     jobs, unreadable = [], []
     for subject in subjects:

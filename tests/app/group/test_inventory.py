@@ -14,10 +14,11 @@ def test_no_subject_is_dropped_silently(tmp_path):
     (study.bids / "participants.tsv").write_text("participant_id\nsub-done\nsub-listed\n")
 
     assert study.run("group") == 0
-    assert [row["participant_id"] for row in study.table("volumes")] == ["sub-done", "sub-gone"]
+    assert [row["participant_id"] for row in study.table("volumes")] == ["sub-done"]
     assert study.problems() == [
         ("sub-empty", "failed"),
         ("sub-func", "missing"),
+        ("sub-gone", "stale"),
         ("sub-later", "missing"),
         ("sub-listed", "missing"),
     ]

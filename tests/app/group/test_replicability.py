@@ -49,13 +49,14 @@ def test_contrasts_differ_by_their_overlap_and_volumes(tmp_path):
     assert float(row["volume_difference"]) == pytest.approx(100 * (large.sum() - small.sum()) / (total / 2))
 
 
-def test_a_scan_that_changed_since_it_was_labelled_is_refused(tmp_path):
+def test_a_scan_that_changed_since_it_was_labelled_is_left_out(tmp_path):
     study = Study(tmp_path, "sub-1_run-1_T1w", "sub-1_run-2_T1w")
     study.run("participant")
     study.put_scan("sub-1_run-2_T1w", fake_head(radius=40))
-    assert study.run("group") == 65
+    assert study.run("group") == 0
     assert study.table("replicability") == []
-    assert "sub-1_run-2_T1w.nii.gz: has changed" in study.table("problems")[0]["reason"]
+    assert study.problems() == [("sub-1", "stale")]
+    assert "sub-1_run-2_T1w.nii.gz has changed" in study.table("problems")[0]["reason"]
 
 
 def test_variants_of_one_acquisition_are_no_rescans():

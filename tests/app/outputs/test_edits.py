@@ -92,8 +92,8 @@ UPSETS = {
     "a lost tissue map": (lambda study: next(study.output.glob("sub-1/anat/*GM*")).unlink(), [], 0),
     "a changed scan": (lambda study: study.put_scan("sub-1_T1w", fake_head(radius=40)), [], 65),
     "a damaged scan": (lambda study: (study.bids / "sub-1/anat/sub-1_T1w.nii.gz").write_bytes(b"x"), [], 65),
-    "a lost sidecar": (lambda study: (study.output / f"{STEM}.json").unlink(), [], 65),
-    "a lost table": (lambda study: (study.output / f"{STEM}.tsv").unlink(), [], 65),
+    "a lost sidecar": (lambda study: (study.output / f"{STEM}.json").unlink(), [], 0),
+    "a lost table": (lambda study: (study.output / f"{STEM}.tsv").unlink(), [], 0),
     "too little memory": (lambda study: None, ["--save", "confidence", "--mem-gb", "0.1"], 65),
 }
 

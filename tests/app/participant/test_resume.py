@@ -63,20 +63,33 @@ def test_changed_scan_is_noticed_whatever_its_time(study):
     assert ((nib.load(out / labels("01")).get_fdata() > 0) == (fake_head(40).get_fdata() > 99)).all()
 
 
-@pytest.mark.parametrize(("lost", "expected"), [("sub-02/anat/*GM*.nii.gz", ["02"]), ("sub-02.html", [])])
-def test_lost_file_comes_back(undisturbed, study, lost, expected):
+def written(raw, out, *options):
+    """Run again, and return the names of the files that were written."""
+    before = stamps(out)
+    assert run(raw, out, *options) == 0
+    return {Path(name).name for name, stamp in stamps(out).items() if stamp != before.get(name)}
+
+
+@pytest.mark.parametrize("cut", [False, True])
+@pytest.mark.parametrize("lost", ["sub-02/anat/*GM*.nii.gz", "sub-02/anat/*.tsv", "sub-02/figures/*.svg"])
+def test_lost_or_cut_file_comes_back(undisturbed, study, lost, cut):
     (path,) = study[1].glob(lost)
-    path.unlink()
-    assert relabelled(*study) == expected
-    assert path.read_bytes() == next(undisturbed[1].glob(lost)).read_bytes()
+    path.write_bytes(path.read_bytes()[:-30]) if cut else path.unlink()
+    assert relabelled(*study) == []
+    assert contents(study[1] / "sub-02") == contents(undisturbed[1] / "sub-02")
+
+
+def test_lost_page_comes_back_alone(study):
+    (study[1] / "sub-02.html").unlink()
+    assert {name for name in written(*study) if name.startswith("sub-")} == {"sub-02.html"}
 
 
 def test_further_outputs_add_up_until_they_are_stale(study):
     raw, out = study
     one = ("--participant-label", "01")
-    assert relabelled(raw, out, *one, "--save", "confidence") == ["01"]
-    assert relabelled(raw, out, *one, "--save", "corrected") == ["01"]
     assert relabelled(raw, out, *one, "--save", "confidence") == []
+    assert relabelled(raw, out, *one, "--save", "corrected") == []
+    assert not written(raw, out, *one, "--save", "confidence")
     assert len(list(out.rglob("*T1wCo*.nii.gz"))) == 2
     assert relabelled(raw, out, *one, "--refinements", "2") == ["01"]
     assert not list(out.rglob("*T1wCo*"))
@@ -163,7 +176,7 @@ def test_full_disk_at_each_file_is_survived(undisturbed, tmp_path, monkeypatch, 
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", fsync)
-    monkeypatch.setattr("bids_fil.app.outputs.store.draw_labelling", lambda labelling: "<svg/>")
+    monkeypatch.setattr("bids_fil.app.outputs.catalogue.draw_labelling", lambda labelling: "<svg/>")
     one = ("--participant-label", "01")
     for attempt in range(30):
         room = attempt

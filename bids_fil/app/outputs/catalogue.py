@@ -1,0 +1,157 @@
+"""Every output of a labelling. This one table drives writing, expecting and removing them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import nibabel as nib
+import numpy as np
+
+from bids_fil.app.inputs.discovery import Job
+from bids_fil.app.names import Files
+from bids_fil.app.options import Extra
+from bids_fil.app.outputs.folder import json_text
+from bids_fil.app.outputs.records import TISSUE_CLASSES, Sidecar
+from bids_fil.app.outputs.regions import regions_text
+from bids_fil.app.outputs.transforms import displacement_image
+from bids_fil.image.grid import Array
+from bids_fil.io.scan import Scan
+from bids_fil.labelling.result import TISSUES, Labelling
+from bids_fil.report.figure import draw_labelling
+
+# Rounded down, so that a stored 255 is not read as more than 1.
+_PROBABILITY_STEP = np.nextafter(np.float32(1 / 255), np.float32(0))
+
+
+class Scope(Enum):
+    HEAD = "one for all the atlases of a scan"
+    ATLAS = "one for each atlas"
+
+
+@dataclass(frozen=True, eq=False)
+class Made:
+    """What outputs are rendered from. The labelling has the user's label map, if that was edited."""
+
+    job: Job
+    scans: Sequence[Scan]
+    labelling: Labelling
+    sidecar: Sidecar
+
+
+Render = Callable[[Made], nib.Nifti1Image | bytes | str]
+
+
+@dataclass(frozen=True)
+class Output:
+    path: Path
+    scope: Scope
+    render: Render
+    about: Render | None = None  # of an image: its JSON sidecar
+    save: Extra | None = field(default=None, kw_only=True)  # None: always written
+    follows_map: bool = field(default=False, kw_only=True)  # an edit of the label map outdates it
+    needed: bool = field(default=True, kw_only=True)  # or else users may delete it
+
+
+def outputs_of(files: Files) -> Iterator[Output]:
+    """Yield all that a labelling can have but its label map and its records, which have their own rules."""
+    head, atlas, first = Scope.HEAD, Scope.ATLAS, files.name.contrasts[0]
+    yield Output(files.figure, atlas, lambda made: draw_labelling(made.labelling), follows_map=True)
+    yield Output(files.volumes, atlas, _regions, follows_map=True)
+    yield Output(
+        files.anat(f"atlas-{files.atlas}", "probseg.nii.gz", "Confidence"),
+        atlas,
+        lambda made: _probabilities(made, made.labelling.parcellation.confidence),
+        _about("The probability of each voxel's label"),
+        save="confidence",
+    )
+    yield Output(
+        files.tissue_map,
+        head,
+        lambda made: made.labelling.scan.to_image(made.labelling.head.tissue_map),
+        _about(TISSUE_CLASSES["Description"], **TISSUE_CLASSES),
+    )
+    yield Output(
+        files.anat("label-brain", "mask.nii.gz"),
+        head,
+        lambda made: made.labelling.scan.to_image(made.labelling.head.brain_mask),
+        _about("Brain tissue and ventricles", Type="Brain"),
+    )
+    for n, tissue in enumerate(TISSUES):
+        path = files.anat(f"label-{tissue}", "probseg.nii.gz")
+        yield Output(path, head, partial(_tissue, n), _about(f"Each voxel's fraction of {tissue}"))
+    for n, contrast in enumerate(files.name.contrasts):
+        path = files.corrected(contrast)
+        yield Output(path, head, partial(_corrected, n), partial(_about_corrected, n), save="corrected")
+    # Resampling an image onto a grid takes the warp that starts from that grid.
+    yield Output(
+        files.anat(f"from-{first}_to-{files.template}_mode-image", "xfm.nii.gz"),
+        head,
+        lambda made: displacement_image(made.labelling.head.points_to_scan),
+        save="transforms",
+    )
+    yield Output(
+        files.anat(f"from-{files.template}_to-{first}_mode-image", "xfm.nii.gz"),
+        head,
+        lambda made: displacement_image(made.labelling.head.points_to_template),
+        save="transforms",
+    )
+    yield Output(files.stored_fit, head, lambda made: made.labelling.head.stored_fit, needed=False)
+
+
+class File(NamedTuple):
+    render: Render
+    output: Output
+
+
+def files_of(files: Files, scope: Scope, save: Collection[Extra] | None = None) -> dict[Path, File]:
+    """Return the outputs and their JSON sidecars: those that ``save`` asks for, or else all."""
+    found = {}
+    for output in outputs_of(files):
+        if output.scope is scope and (save is None or output.save is None or output.save in save):
+            found[output.path] = File(output.render, output)
+            if output.about:
+                beside = output.path.with_name(output.path.name.removesuffix(".nii.gz") + ".json")
+                found[beside] = File(output.about, output)
+    return found
+
+
+def _regions(made: Made) -> str:
+    return regions_text(made.labelling.parcellation.columns, made.labelling.parcellation.lookup)
+
+
+def _tissue(number: int, made: Made) -> nib.Nifti1Image:
+    return _probabilities(made, made.labelling.head.tissue[number])
+
+
+def _probabilities(made: Made, data: Array) -> nib.Nifti1Image:
+    image = made.labelling.scan.to_image(data)
+    image.header.set_slope_inter(_PROBABILITY_STEP, 0)
+    return image
+
+
+def _corrected(number: int, made: Made) -> nib.Nifti1Image:
+    data = np.nan_to_num(made.labelling.head.corrected[number])  # many tools cannot cope with NaN
+    return made.scans[number].to_image(data)
+
+
+def _about_corrected(number: int, made: Made) -> str:
+    uri, stripped = made.job.scans[number].uri, made.sidecar.skull_stripped
+    more = {"SkullStripped": stripped, "Sources": [uri], "SpatialReference": uri}
+    return _about("The scan without its bias field", **more)(made)
+
+
+def _about(description: str, **more: object) -> Callable[[Made], str]:
+    """Render what BIDS asks of an image's sidecar."""
+
+    def render(made: Made) -> str:
+        sources, resolution = made.sidecar.sources, made.sidecar.resolution
+        place = {"Sources": sources, "SpatialReference": sources[0]}
+        size = {"Resolution": resolution} if resolution else {}
+        return json_text({"Description": description, **place, **size, **more})
+
+    return render

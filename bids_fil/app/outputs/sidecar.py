@@ -1,0 +1,52 @@
+"""What a labelling's sidecar says."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+from bids_fil.app.inputs.discovery import Job
+from bids_fil.app.options import CONTRASTS
+from bids_fil.app.outputs.records import Recipe, Sidecar
+from bids_fil.io.scan import Scan
+from bids_fil.labelling.result import Labelling
+
+# These describe the head's files, and so are the same in the sidecars of all atlases.
+_OF_HEAD = ("skull_stripped", "intracranial_volume", "tissue_volumes")
+
+
+def describe(
+    job: Job, recipe: Recipe, scans: Sequence[Scan], labelling: Labelling, trained_on: Collection[str]
+) -> Sidecar:
+    digests, head, regions = tuple(scan.digest for scan in scans), labelling.head, labelling.parcellation
+    warnings = list(labelling.warnings)
+    if untried := [contrast for contrast in job.name.contrasts if contrast not in CONTRASTS]:
+        warnings.append(
+            f"Labelling {' and '.join(untried)} scans has not been validated. Look at the labels."
+        )
+    if space := job.name.template_space:
+        warnings.append(f"The scan lies in the space {space}, so its volumes are not the person's.")
+    voxel = " x ".join(f"{size:.3g}" for size in labelling.scan.grid.spacing)
+    return Sidecar(
+        entities=dict(job.name.entities),
+        contrasts=job.name.contrasts,
+        longitudinal=job.longitudinal,
+        resolution=f"{voxel} mm" if "res" in dict(job.name.entities) else None,
+        template_space=space,
+        sources=job.sources,
+        recipe=recipe,
+        scan_digests=digests,
+        in_training_set=any(digest in trained_on for digest in digests),
+        skull_stripped=bool(head.stripped),
+        intracranial_volume=head.intracranial_volume,
+        tissue_volumes=head.tissue_volumes,
+        cut_regions=tuple(sorted(map(int, regions.cut_regions))),
+        quality={key: value if math.isfinite(value) else None for key, value in labelling.quality.items()},
+        warnings=tuple(dict.fromkeys(warnings)),
+        doubtful_regions=tuple(sorted(regions.doubtful_regions)),
+    )
+
+
+def with_head_of(other: Sidecar, sidecar: Sidecar) -> Sidecar:
+    """For a labelling that joins the head's files of an earlier one."""
+    return sidecar.model_copy(update={name: getattr(other, name) for name in _OF_HEAD})
