@@ -18,6 +18,7 @@ from pathlib import Path
 from bids_fil.app.participant import labeller
 from bids_fil.app.participant import run as participant
 from bids_fil.cli import main
+from bids_fil.report import picture
 from tests.fakes import fake_labellings, fake_model, fake_series
 
 MEMORY = 2**28  # what each fake job claims to need
@@ -30,6 +31,8 @@ def install(set_attribute, load_atlas=lambda name: fake_model()):
     set_attribute(labeller, "label_scans", fake_labellings)
     set_attribute(labeller, "label_series", fake_series)
     set_attribute(labeller, "memory_needed", lambda *job, longitudinal: MEMORY)
+    for size in "PIXELS", "_SCAN_PIXELS", "_THUMBNAIL_PIXELS":  # at full size it would take half a second
+        set_attribute(picture, size, 24)
     if "FAKE_SIDE_BY_SIDE" not in os.environ:  # a worker of this process would not have the fakes
         set_attribute(participant, "side_by_side", lambda *limits: 1)
 

@@ -45,6 +45,20 @@ class Study:
     def score(self, *arguments):
         return self.run("group", "--reference", self.reference, *arguments)
 
+    def rate(self, *rows, header="labelling\trating\treason\tregions\trater", name="ratings.tsv"):
+        """Write a ratings file, and return its path."""
+        path = self.output.parent / name
+        path.write_text("\n".join([header, *rows, ""]), encoding="utf-8")
+        return path
+
+    def edit_map(self, subject, atlas="*"):
+        """Erase a slice of a label map."""
+        (path,) = self.output.glob(f"{subject}/anat/*atlas-{atlas}_desc-T1w_dseg.nii.gz")
+        image = nib.load(path)
+        labels = np.asarray(image.dataobj).copy()
+        labels[:, :, 20] = 0
+        nib.Nifti1Image(labels, image.affine, image.header).to_filename(path)
+
     def edit_sidecar(self, subject, **fields):
         (path,) = self.output.glob(f"{subject}/anat/*atlas-*_dseg.json")
         path.write_text(json.dumps(json.loads(path.read_text()) | fields))

@@ -129,6 +129,11 @@ class Files:
         return of_base.with_name(self.anat(f"atlas-{self.atlas}", "dseg.svg").name) if self.base else of_base
 
     @property
+    def picture(self) -> Path:
+        """What review.html shows."""
+        return self.figure.with_name(self.figure.name.replace("_dseg.svg", "_review.svg"))
+
+    @property
     def failure(self) -> Path:
         return self._beside("log", "failure.json")
 

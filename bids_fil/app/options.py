@@ -53,6 +53,7 @@ class Options:
 
     reference: Path | None = None
     group_by: tuple[str, ...] = ()
+    ratings: tuple[Path, ...] = ()
     train: str | None = None
     folds: int | None = None
     preset: str = "default"

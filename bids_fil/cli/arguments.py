@@ -28,7 +28,7 @@ def parse_options(args: Sequence[str] | None) -> Options:
     for key in ("participants", "sessions"):
         given[key] = itertools.chain.from_iterable(given.get(key, ()))
     given["atlases"] = [name for name in ATLASES if name in given.get("atlases", ())]
-    for key in ("participants", "sessions", "contrasts", "atlases", "group_by"):
+    for key in ("participants", "sessions", "contrasts", "atlases", "group_by", "ratings"):
         given[key] = tuple(dict.fromkeys(given.get(key, ())))
     for key in ("bids_dir", "output_dir"):
         given[key] = Path(os.path.realpath(given[key]))  # unlike Path.resolve, it bears a loop of links
@@ -44,6 +44,8 @@ def _conflict(options: Options) -> str | None:
     tunes = options.settings_file or options.setting_overrides or options.preset != Options.preset
     if options.level == "participant" and (options.reference or trains or tunes):
         return "--reference, --train, --folds and the training settings belong to the group level"
+    if options.level == "participant" and options.ratings:
+        return "--ratings belongs to the group level"
     if options.level == "participant" and options.atlases and options.model:
         return "--model takes the place of the bundled atlases: give it or --atlas, each into its own folder"
     if options.level == "group" and options.shard:
@@ -63,7 +65,7 @@ def _check_inputs_exist(options: Options) -> None:
         "--reference": options.reference,
         "--settings": options.settings_file,
     }
-    for name, path in paths.items():
+    for name, path in [*paths.items(), *(("--ratings", path) for path in options.ratings)]:
         try:
             if path:
                 path.lstat()  # a link that lacks its content gets a better message from the reader

@@ -25,6 +25,7 @@ _OUTPUTS: list[tuple[str, str, str, dict[str, bool]]] = [
     ("Derivatives", "The derivative dataset", "", {"optional": False}),
     ("SubjectReports", "A report for each subject", "/sub-*.html", {"list": True}),
     ("GroupReport", "The report of the group level", "/group.html", {}),
+    ("Review", "The page on which labellings are rated", "/review.html", {}),
     ("GroupTables", "Volumes, quality, accuracy and replicability", "/group/*.tsv", {"list": True}),
     ("Models", "Trained models", "/models", {}),
 ]

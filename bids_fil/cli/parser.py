@@ -192,6 +192,14 @@ def _add_group_level(add: Any) -> None:
         metavar="COLUMN",
         help="split the summaries and plots by columns of participants.tsv or of the sessions' tables",
     )
+    add(
+        "--ratings",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        type=values.input_path,
+        help="ratings as review.html saves them; what failed is left out of means, plots and rates of change",
+    )
     add("--train", metavar="NAME", type=values.model_name, help="train OUTPUT_DIR/models/NAME on --reference")
     add(
         "--folds",

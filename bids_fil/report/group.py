@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from bids_fil.model.card import ModelCard
 from bids_fil.model.lookup import OVERALL, LookupTable
 from bids_fil.report.charts import MOST_CHARTS, RESCAN_ERROR, Chart
 from bids_fil.report.plots import Plot, RegionSpreads, Spread, dice_plots, group_plot
@@ -15,6 +18,8 @@ from bids_fil.report.render import render
 
 MAX_ROWS = 2000  # of one table on the page; the TSV files hold them all
 MAX_GROUPS = 50  # in one plot
+# The remark on a score that ratings have changed, by whether any of its regions still counts.
+EXCLUDED = {False: "rated fail: left out of the mean", True: "without the failed regions"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +94,48 @@ class Split:
         ]
 
 
+class Method(NamedTuple):
+    """How some of a study's labellings were made: what the methods paragraph reads of a subject's section."""
+
+    model: ModelCard
+    version: str
+    refinements: int
+    contrasts: tuple[str, ...]
+    longitudinal: bool
+    edited: bool
+    counted: bool
+
+
+class RaterPair(NamedTuple):
+    first: str
+    second: str
+    n: int
+    agreement: float
+    kappa: float
+
+
+@dataclass
+class Counts:
+    """Of a study's labellings, unless the name says otherwise."""
+
+    people: int = 0
+    unlabelled: int = 0  # scans
+    edited: int = 0
+    ratings: Counter[str] = field(default_factory=Counter)
+    reasons: Counter[str] = field(default_factory=Counter)  # of those that failed
+    partly_excluded: int = 0
+    raters: int = 0
+    pairs: Sequence[RaterPair] = ()
+
+    @property
+    def labelled(self) -> int:
+        return self.ratings.total()
+
+    @property
+    def reviewed(self) -> int:
+        return sum(self.ratings[rating] for rating in ("pass", "unsure", "fail"))
+
+
 @dataclass(frozen=True)
 class GroupResults:
     """All that the page shows of one atlas. A part that is empty is left out."""
@@ -97,6 +144,11 @@ class GroupResults:
     model_name: str | None = None  # None if the participant level has not run
     prefix: str = ""  # of its tables' names
     concerns: Sequence[Concern] = ()
+    exclusions: Sequence[Concern] = ()
+    warnings: Sequence[str] = ()  # about the study as a whole
+    methods: Sequence[Method] = ()
+    counts: Counts = field(default_factory=Counts)
+    cautions: dict[str, str] = field(default_factory=dict)  # by the name of a region
     accuracy: Sequence[Comparisons] = ()
     cross_validation: Sequence[Comparisons] = ()
     replicability: Sequence[Comparisons] = ()
@@ -110,5 +162,5 @@ class GroupResults:
 
 
 def group_page(first: GroupResults, *others: GroupResults) -> str:
-    """The first atlas has the concerns of all."""
+    """The first atlas has the concerns, exclusions, warnings, methods and counts of all."""
     return render("group.html", atlases=[first, *others], max_rows=MAX_ROWS, rescan_error=RESCAN_ERROR)

@@ -51,8 +51,8 @@ def views_of(head: Head) -> list[View]:
     between = (left + right) / 2
     return [
         whole("temporal poles", AXIAL, between[2] - 14),
-        whole("basal ganglia", AXIAL, between[2] + 19),
-        whole("ventricles", AXIAL, between[2] + 37),
+        whole("basal ganglia", AXIAL, between[2] + 18),
+        whole("ventricles", AXIAL, between[2] + 32),
         whole("vertex", AXIAL, box.high[2] - 17),
         whole("caudate", CORONAL, box.position(CORONAL, 0.68)),
         whole("hippocampi", CORONAL, between[1]),
@@ -96,9 +96,10 @@ def draw_picture(
     return svg
 
 
-def drawn_from(start: bytes) -> str | None:
-    """Return the digest of the label map that a picture shows, given the file's first line."""
-    return match[1].decode() if (match := _DRAWN_FROM.match(start)) else None
+def drawn_from(picture: bytes) -> str | None:
+    """Return the digest of the label map that a picture shows, unless the file is damaged."""
+    match = _DRAWN_FROM.match(picture)
+    return match[1].decode() if match and picture.rstrip().endswith(b"</svg>") else None
 
 
 def _grey(values: Array, window: tuple[float, float]) -> Array:

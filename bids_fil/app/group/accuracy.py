@@ -17,6 +17,7 @@ from bids_fil.app.outputs.tables import (
     EDITED,
     LABELLING,
     MEAN_DICE,
+    RATING,
     REGION,
     Column,
     Tables,
@@ -28,7 +29,7 @@ from bids_fil.image.agreement import dice_by_region
 from bids_fil.image.grid import Volume
 from bids_fil.io.read import read_label_map, read_label_parts
 from bids_fil.model.scores import summarise
-from bids_fil.report.group import Comparisons, Score
+from bids_fil.report.group import EXCLUDED, Comparisons, Score
 
 log = logging.getLogger(__name__)
 
@@ -72,8 +73,8 @@ def atlases_to_score(reference: Reference, atlases: Sequence[Atlas]) -> list[Atl
 class Accuracy:
     def __init__(self, tables: Tables, reference: Reference, options: Options, problems: Problems) -> None:
         self._reference, self._options, self._problems = reference, options, problems
-        self._regions = tables.new("accuracy", _SCAN | REGION | DICE | EDITED)
-        self._means = tables.new("accuracy_summary", _SCAN | MEAN_DICE | EDITED)
+        self._regions = tables.new("accuracy", _SCAN | REGION | DICE | EDITED | RATING)
+        self._means = tables.new("accuracy_summary", _SCAN | MEAN_DICE | EDITED | RATING)
         self.comparisons: dict[str, Comparisons] = {}
 
     def add(self, subject: Subject) -> None:
@@ -128,20 +129,21 @@ class Accuracy:
     ) -> None:
         name, lookup = labelling.name, self._reference.lookup
         scan = [*labelling_cells(name), manual.name, trained, resliced]
-        means = summarise(dice, lookup)
+        means, trailing = summarise(dice, lookup), [labelling.sidecar.edited, *labelling.verdict.cells]
         self._regions.add(
-            [*scan, *region_cells(region), dice[region.index], labelling.sidecar.edited]
+            [*scan, *region_cells(region), dice[region.index], *trailing]
             for region in lookup.scored
             if region.index in dice
         )
-        self._means.add([*scan, *mean, labelling.sidecar.edited] for mean in means.items())
+        self._means.add([*scan, *mean, *trailing] for mean in means.items())
         remark = "training scan: left out of the mean" if trained else "aligned to the reference" * resliced
+        usable = labelling.verdict.usable(dice)
         score = Score(
             link_to(self._options.output_dir, name.subject, name),
-            means,
-            remark,
-            not trained,
+            summarise(usable, lookup) if usable else means,
+            remark if usable == dice else EXCLUDED[bool(usable)],
+            not trained and (bool(usable) or not dice),
             (name.subject, name.session),
         )
         title = name.kind
-        self.comparisons.setdefault(title, Comparisons(title, lookup)).add(score, dice)
+        self.comparisons.setdefault(title, Comparisons(title, lookup)).add(score, usable)

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean, linear_regression
 
+from bids_fil.app.group.formulas import covariate_columns
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.problems import Problems
 from bids_fil.app.group.splits import Splits
@@ -16,6 +17,7 @@ from bids_fil.app.outputs.tables import (
     LABELLING,
     MM3,
     PARTICIPANT,
+    RATING,
     REGION,
     Column,
     Tables,
@@ -27,7 +29,9 @@ from bids_fil.report.charts import Track
 
 _SERIES = {**PARTICIPANT, "desc": LABELLING["desc"]}
 _CHANGE = {
-    "sessions": Column("The number of sessions in which the whole region is in the field of view"),
+    "sessions": Column(
+        "The number of sessions in which the region is wholly in view, and no rater failed it"
+    ),
     "first_session": Column("The first of those whose place in time is known"),
     "last_session": Column("The last of them"),
     "first_volume": Column("The region's volume in the first session", MM3),
@@ -50,17 +54,31 @@ _ACQUISITION = {
     "variant": Column("The acq, ce, rec, echo and part entities that the compared scans share; or none"),
     "acquisition_change": Column("How the scans' sidecars differ from those of the first session; or none"),
 }
+_RATED = {
+    "rating": RATING["rating"],
+    "excluded": Column(
+        "Whether raters failed the session or this region, so that it is in no rate of change"
+    ),
+}
 _SHORTEST = 1 / 365.25  # years; a yearly rate from scans of one day would be absurd
 
 
 class Change:
     def __init__(
-        self, tables: Tables, lookup: LookupTable, covariates: Covariates, splits: Splits, problems: Problems
+        self,
+        tables: Tables,
+        lookup: LookupTable,
+        covariates: Covariates,
+        splits: Splits,
+        problems: Problems,
+        subjects: Sequence[str],
     ) -> None:
         self._lookup, self._totals = lookup, Totals(lookup)
         self._covariates, self._splits, self._problems = covariates, splits, problems
         self._changes = tables.new("change", _SERIES | REGION | _CHANGE | EDITED | _ACQUISITION)
-        self._courses = tables.new("course", _SERIES | _POINT | REGION | _VOLUME | EDITED | _ACQUISITION)
+        columns = _SERIES | _POINT | REGION | _VOLUME | EDITED | _ACQUISITION | _RATED
+        self._others = {key: about for key, about in covariates.columns(subjects).items() if key != "age"}
+        self._courses = tables.new("course", columns | covariate_columns(self._others, columns))
         self.tracks: dict[str, list[Track]] = defaultdict(list)  # by kind of labelling
 
     def add(self, subject: Subject) -> None:
@@ -77,12 +95,22 @@ class Change:
             )
             for point in points:
                 first = [*who, _id(point), point.years, point.age]
-                last = [point.edited, variant, _acquisition_change([point])]
+                last = [point.edited, variant, _acquisition_change([point]), point.rating]
+                others = list(map(self._covariates.of(name.subject, point.session).get, self._others))
+                volumes = point.volumes | point.excluded
                 self._courses.add(
-                    [*first, *region_cells(region), point.volumes.get(region.index), *last]
-                    for region in self._lookup.regions
+                    [
+                        *first,
+                        *region_cells(r),
+                        volumes.get(r.index),
+                        *last,
+                        r.index in point.excluded,
+                        *others,
+                    ]
+                    for r in self._lookup.regions
                 )
-            track = track_of(course, self._totals, self._splits.group_of(name.subject, points[0].session))
+            group = self._splits.group_of(name.subject, points[0].session)
+            track = track_of(course, self._totals, group, self._problems.link(name.subject).target)
             if track.volumes[1:]:
                 self.tracks[name.kind].append(track)
 

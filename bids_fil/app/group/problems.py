@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from pathlib import Path
 from urllib.parse import quote
 
@@ -14,6 +15,10 @@ from bids_fil.report.group import Concern, Link
 
 log = logging.getLogger(__name__)
 
+EXCLUSIONS = {
+    "excluded": "A rater failed the labelling, so it is in no mean, plot or rate of change",
+    "regions_excluded": "The same holds for some of its regions",
+}
 # The gravest comes first.
 STATUSES = {
     "refused": "The group level could not use a file",
@@ -24,7 +29,10 @@ STATUSES = {
     "warning": "The scan has a warning or is unlike the rest of its series, or its reference was repaired",
     "untimed": "The dataset does not fix the order of a person's sessions, or the time between them",
     "resized": "The scan lies in a template's space, so its volumes are in no table",
+    "conflict": "The raters differ, and the worst rating counts",
+    "stale_rating": "The label map has changed since it was rated, so it counts as unrated",
     "edited": "The label map was changed after it was written",
+    **EXCLUSIONS,
 }
 COLUMNS = {
     **PARTICIPANT,
@@ -59,11 +67,22 @@ class Problems:
         if status == "refused":
             log.error("%s", reason)
 
+    def link(self, subject: str, name: Name | None = None) -> Link:
+        return link_to(self._root, subject, name)
+
+    def reasons(self, statuses: Collection[str]) -> dict[Name, list[str]]:
+        """Return those of each labelling's problems that have one of these statuses."""
+        found = defaultdict(list)
+        for _, name, status, reason in self._concerns:
+            if name and status in statuses:
+                found[name].append(reason)
+        return dict(found)
+
     @property
     def gravest_first(self) -> list[Concern]:
         # Linked only now, since a subject's page may have been rebuilt after its problems were found.
         concerns = [
-            Concern(link_to(self._root, subject, name), status, reason)
+            Concern(self.link(subject, name), status, reason)
             for subject, name, status, reason in self._concerns
         ]
         return sorted(concerns, key=lambda concern: list(STATUSES).index(concern.status))

@@ -11,7 +11,8 @@ import numpy as np
 from bids_fil.app.group.problems import Problems
 from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
-from bids_fil.app.outputs.tables import EDITED, LABELLING, Column, Tables, labelling_cells
+from bids_fil.app.outputs.tables import EDITED, LABELLING, RATING, Column, Tables, labelling_cells
+from bids_fil.app.outputs.verdict import Verdict
 from bids_fil.checks.quality import MEASURES, SCORE
 from bids_fil.image.grid import Array
 
@@ -46,6 +47,7 @@ class Measured:
     warnings: int
     doubtful_regions: tuple[int, ...]
     edited: bool
+    verdict: Verdict
     outlying: list[str] = field(default_factory=list)
 
 
@@ -67,6 +69,7 @@ class Quality:
                 len(sidecar.warnings),
                 sidecar.doubtful_regions,
                 sidecar.edited,
+                labelling.verdict,
             )
         )
         for warning in sidecar.warnings:
@@ -91,13 +94,16 @@ class Quality:
             SCORE: Column(MEASURES[SCORE].description),
             "doubtful_regions": Column("Indices of the regions that look unlike those of healthy brains"),
             **EDITED,
+            **RATING,
         }
         table = tables.new("quality", columns)
         for row in self.rows:
             flags = [row.stripped, row.warnings, bool(row.outlying), " ".join(row.outlying)]
             measures = [value for name, value in row.values.items() if name != SCORE]
             doubts = [row.values[SCORE], " ".join(map(str, row.doubtful_regions))]
-            table.add([[*labelling_cells(row.name), *measures, *flags, *doubts, row.edited]])
+            table.add(
+                [[*labelling_cells(row.name), *measures, *flags, *doubts, row.edited, *row.verdict.cells]]
+            )
 
     def _find_outliers(self, rows: list[Measured]) -> None:
         reasons = defaultdict(list)

@@ -20,6 +20,7 @@ from bids_fil.app.outputs.tables import (
     MEAN_DICE,
     MM3,
     PARTICIPANT,
+    RATING,
     REGION,
     Column,
     Tables,
@@ -29,7 +30,7 @@ from bids_fil.errors import InputError
 from bids_fil.io.read import read_label_map
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.scores import summarise
-from bids_fil.report.group import Comparisons, Link, Score
+from bids_fil.report.group import EXCLUDED, Comparisons, Link, Score
 
 _KINDS = {
     "rescan": "The same contrasts in another session or run",
@@ -48,6 +49,7 @@ _VOLUMES = {
     "second_volume": Column("The region's volume in the second labelling; n/a if it is cut", MM3),
     "volume_difference": Column("The second volume less the first, relative to their mean", "%"),
 }
+_RATINGS = {f"{which}_rating": RATING["rating"] for which in ("first", "second")}
 
 
 def find_pairs(names: Sequence[Name]) -> Iterator[tuple[str, Name, Name]]:
@@ -97,8 +99,8 @@ def _order(name: Name) -> tuple[bool, list[int], list[tuple[str, str]]]:
 class Replicability:
     def __init__(self, tables: Tables, lookup: LookupTable, options: Options, problems: Problems) -> None:
         self._lookup, self._options, self._problems = lookup, options, problems
-        self._regions = tables.new("replicability", _PAIR | REGION | DICE | _VOLUMES | EDITED)
-        self._means = tables.new("replicability_summary", _PAIR | MEAN_DICE | EDITED)
+        self._regions = tables.new("replicability", _PAIR | REGION | DICE | _VOLUMES | EDITED | _RATINGS)
+        self._means = tables.new("replicability_summary", _PAIR | MEAN_DICE | EDITED | _RATINGS)
         self.comparisons: dict[str, Comparisons] = {}
 
     def add(self, subject: Subject) -> None:
@@ -120,30 +122,36 @@ class Replicability:
             for index in dice
             if before.get(index) and index in after
         }
-        edited = first.sidecar.edited or second.sidecar.edited
+        trailing = [
+            first.sidecar.edited or second.sidecar.edited,
+            first.verdict.rating,
+            second.verdict.rating,
+        ]
         pair = [f"sub-{first.name.subject}", kind, first.name, second.name]
         self._regions.add(
             [
                 *pair,
                 *region_cells(region),
                 *(part.get(region.index) for part in (dice, before, after, changes)),
-                edited,
+                *trailing,
             ]
             for region in self._lookup.scored
             if region.index in dice
         )
-        self._means.add([*pair, *mean, edited] for mean in means.items())
+        self._means.add([*pair, *mean, *trailing] for mean in means.items())
 
         sets = [one.name.kind for one in (first, second)]
         title = " against ".join(sets) if kind == "contrast" else f"{sets[0]} {kind}s"
         page = link_to(self._options.output_dir, second.name.subject, second.name)
-        remark = (
-            f"volumes differ by {np.mean(np.abs([*changes.values()])):.1f}% on average" if changes else ""
-        )
+        usable = first.verdict.usable(second.verdict.usable(dice))
+        sizes = [abs(change) for index, change in changes.items() if index in usable]
+        remarks = [f"volumes differ by {np.mean(sizes):.1f}% on average"] if sizes else []
+        remarks += [] if usable == dice else [EXCLUDED[bool(usable)]]
         score = Score(
             Link(f"{first.name} and {second.name}", page.target),
-            means,
-            remark,
+            summarise(usable, self._lookup) if usable else means,
+            "; ".join(remarks),
+            counts=bool(usable) or not dice,
             scan=(second.name.subject, second.name.session),
         )
-        self.comparisons.setdefault(title, Comparisons(title, self._lookup)).add(score, dice)
+        self.comparisons.setdefault(title, Comparisons(title, self._lookup)).add(score, usable)

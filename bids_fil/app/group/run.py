@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.group.accuracy import atlases_to_score, other_regions
-from bids_fil.app.group.inventory import list_subjects, take_stock
-from bids_fil.app.group.problems import STATUSES, Problems
+from bids_fil.app.group.analysis import Analysis
+from bids_fil.app.group.census import Census
+from bids_fil.app.group.inventory import Subject, list_subjects, take_stock
+from bids_fil.app.group.problems import EXCLUSIONS, STATUSES, Problems
+from bids_fil.app.group.ratings import Ratings, warn_of_lost_exclusions
+from bids_fil.app.group.review import Review
 from bids_fil.app.group.splits import Splits
 from bids_fil.app.group.tabulation import TABLES, Tabulation, summarised
 from bids_fil.app.inputs.covariates import Covariates
@@ -46,6 +50,9 @@ def run_group(options: Options, progress: Progress) -> int:
         )
     subjects = list_subjects(dataset, reference, options)
     covariates.require(options.group_by, subjects)
+    ratings = Ratings(options.ratings, root)
+    if not options.ratings:
+        warn_of_lost_exclusions(root / "group" / "problems.tsv")
     prepare_output(options)
     for atlas in atlases:
         describe_regions(root, atlas.card)
@@ -53,21 +60,36 @@ def run_group(options: Options, progress: Progress) -> int:
     if reference and trains:
         run_training(dataset, reference, options, progress)
 
+    review = Review(atlases, options, covariates, ratings)
     with private_folder(root / "group") as folder:
         cross_validation = read_cross_validations(root / "group")
         if atlases:
             problems = Problems(root, folder)
             parts = [
                 Tabulation(
-                    folder, atlas, reference if atlas in scored else None, options, covariates, problems
+                    folder,
+                    atlas,
+                    reference if atlas in scored else None,
+                    options,
+                    covariates,
+                    problems,
+                    subjects,
                 )
                 for atlas in atlases
             ]
-            _tabulate(
-                parts, subjects, dataset, SubjectPages(options, covariates, dataset), problems, progress
-            )
+            analysis, census = Analysis(Tables(folder), atlases, covariates, subjects), Census(atlases)
+            pages = SubjectPages(options, covariates, dataset)
+            for found in _read(subjects, atlases, dataset, pages, problems, progress):
+                by_atlas = ratings.judge(found, problems)
+                for part, subject in zip(parts, by_atlas, strict=True):
+                    part.add(subject)
+                for whole in analysis, census, review:
+                    whole.add(by_atlas)
             first, *others = (part.finish(len(subjects)) for part in parts)
-            first = replace(first, concerns=problems.gravest_first, cross_validation=cross_validation)
+            first = census.told(
+                replace(first, cross_validation=cross_validation), problems, ratings.agreement, Tables(folder)
+            )
+            review.flag(problems)
             results = [
                 summarised(one, part.tables, part.splits, among=atlases)
                 for one, part in zip((first, *others), parts, strict=True)
@@ -80,6 +102,7 @@ def run_group(options: Options, progress: Progress) -> int:
             ]
         _publish(folder, root / "group", atlases)
     write_atomic(root / "group.html", group_page(*results))
+    review.write(progress)
 
     log.info("Report: %s", root / "group.html")
     if options.train:
@@ -98,32 +121,32 @@ def _choose_atlases(options: Options, trains: bool) -> list[Atlas]:
     return [atlas for atlas in atlases if atlas.name in options.atlases or not options.atlases]
 
 
-def _tabulate(
-    parts: Sequence[Tabulation],
+def _read(
     subjects: Sequence[str],
+    atlases: Sequence[Atlas],
     dataset: Dataset,
     pages: SubjectPages,
     problems: Problems,
     progress: Progress,
-) -> None:
+) -> Iterator[list[Subject]]:
+    """Yield each subject's labellings by each atlas."""
     has_scans = False
     if pages.freshness.input_is_elsewhere:
         log.warning("%s has none of the labelled scans, so they are taken to be unchanged.", dataset.root)
     for number, label in enumerate(subjects):
         progress(f"Reading sub-{label}", number / len(subjects))
         sweep_subject(pages.options.output_dir, label)
-        atlases = [part.atlas for part in parts]
         by_atlas = take_stock(label, dataset, pages.freshness, atlases, pages.options, problems)
         pages.refresh(label)
-        for part, subject in zip(parts, by_atlas, strict=True):
-            part.add(subject)
-            has_scans |= bool(subject.scans)
+        has_scans |= any(subject.scans for subject in by_atlas)
+        yield by_atlas
     if not has_scans:
         raise RunError(ExitCode.NO_SCANS, f"The selection matches no scan in {dataset.root}.")
 
 
 def _warn_of(problems: Problems, root: Path) -> None:
-    if counts := [f"{status}: {problems.counts[status]}" for status in STATUSES if problems.counts[status]]:
+    open_statuses = [status for status in STATUSES if status not in EXCLUSIONS and problems.counts[status]]
+    if counts := [f"{status}: {problems.counts[status]}" for status in open_statuses]:
         log.warning(
             "Some scans need a look (%s). See %s.", ", ".join(counts), root / "group" / "problems.tsv"
         )
@@ -132,7 +155,12 @@ def _warn_of(problems: Problems, root: Path) -> None:
 def _publish(new: Path, folder: Path, atlases: Sequence[Atlas]) -> None:
     """Replace table by table, so that all else stays: cross-validation, and what another run wrote."""
     prefixes = [atlas.prefix for atlas in atlases] or [""]
-    stems = ["problems", *(prefix + table for prefix in prefixes for table in TABLES)]
+    stems = [
+        "problems",
+        "analysis",
+        "rater_agreement",
+        *(prefix + table for prefix in prefixes for table in TABLES),
+    ]
     written = {path.name for path in new.iterdir()}
     folder.mkdir(exist_ok=True)
     for name in {f"{stem}.{ending}" for stem in stems for ending in ("tsv", "json")} - written:

@@ -12,6 +12,7 @@ from bids_fil.app.outputs.tables import Column, Columns, Tables, unused_name
 from bids_fil.io.text import MISSING
 from bids_fil.report.group import Split
 from bids_fil.report.plots import Spread
+from bids_fil.report.points import Link
 
 _SUMMARY: Columns = {
     "analysis": Column("Accuracy, cross-validation, replicability, quality, totals or volumes"),
@@ -45,6 +46,7 @@ class Splits:
         scan: tuple[str, str | None],
         values: Mapping[str, float | None],
         unplotted: Collection[str] = (),
+        about: Link | None = None,
     ) -> None:
         """``scan`` is a subject and a session."""
         if not self._columns:
@@ -53,7 +55,7 @@ class Splits:
         self._hidden.update((analysis, measure) for measure in unplotted)
         for measure, value in values.items():
             if value is not None and math.isfinite(value):
-                measures.setdefault(measure, defaultdict(Spread))[levels].add(value)
+                measures.setdefault(measure, defaultdict(Spread))[levels].add(value, about)
 
     def write(self, tables: Tables) -> list[Split]:
         """Return what the page shows of them."""

@@ -36,7 +36,7 @@ TABLES = (
 _SUMMARY = {
     "analysis": Column("Accuracy, cross-validation or replicability"),
     "comparison": Column("What is compared"),
-    "n": Column("The number of scans or pairs, without those that the model was trained on"),
+    "n": Column("The number of scans or pairs, without those that the model was trained on or that failed"),
     "group": MEAN_DICE["group"],
     "dice": Column("The mean over the regions of that group, and then over the scans or pairs"),
 }
@@ -51,12 +51,13 @@ class Tabulation:
         options: Options,
         covariates: Covariates,
         problems: Problems,
+        subjects: Sequence[str],
     ) -> None:
         self.atlas, self._root, self._problems = atlas, options.output_dir, problems
         self.tables, self.splits = Tables(folder, atlas.prefix), Splits(options.group_by, covariates)
-        self._volumes = Volumes(self.tables, atlas.lookup, covariates, self.splits)
+        self._volumes = Volumes(self.tables, atlas.card, covariates, self.splits)
         self._quality = Quality(problems)
-        self._change = Change(self.tables, atlas.lookup, covariates, self.splits, problems)
+        self._change = Change(self.tables, atlas.lookup, covariates, self.splits, problems, subjects)
         self._replicability = Replicability(self.tables, atlas.lookup, options, problems)
         self._accuracy = Accuracy(self.tables, reference, options, problems) if reference else None
         self._methods: Counter[str] = Counter()
@@ -79,9 +80,11 @@ class Tabulation:
                 f"version {recipe.software_version}{earlier} and --refinements {recipe.refinements}"
             ] += 1
             self._quality.add(one)
-            self.splits.add("quality", one.name.kind, (subject.label, one.name.session), one.sidecar.quality)
+            about, scan = self._problems.link(subject.label, one.name), (subject.label, one.name.session)
+            if not one.verdict.excluded:
+                self.splits.add("quality", one.name.kind, scan, one.sidecar.quality, about=about)
             try:
-                self._volumes.add(one)
+                self._volumes.add(one, about)
             except InputError as error:
                 self._problems.add(one.name, "refused", str(error))
         self._change.add(native)
@@ -103,6 +106,7 @@ class Tabulation:
             accuracy=list(self._accuracy.comparisons.values()) if self._accuracy else [],
             replicability=list(self._replicability.comparisons.values()),
             volumes=self._volumes.plots,
+            cautions=self._volumes.cautions,
             age={kind: age_charts(scans) for kind, scans in self._volumes.by_age.items()},
             change={kind: course_charts(tracks[:MAX_ROWS]) for kind, tracks in self._change.tracks.items()},
             quality=[(link_to(self._root, row.name.subject, row.name), row.values) for row in rows],
@@ -131,10 +135,12 @@ def summarised(
             table.add([analysis, kind.title, kind.counted, *mean] for mean in means.items())
             dice = ", ".join(f"{group} {mean:.3f}" for group, mean in means.items())
             outcome = (
-                f"Dice {dice} (n = {kind.counted})" if kind.counted else "only training scans, so no mean"
+                f"Dice {dice} (n = {kind.counted})"
+                if kind.counted
+                else "only training scans or excluded ones, so no mean"
             )
             log.info("%s%s, %s: %s.", analysis.capitalize(), atlas, kind.title, outcome)
             for score in kind.scores:
                 if score.counts and score.scan:
-                    splits.add(analysis, kind.title, score.scan, score.dice)
+                    splits.add(analysis, kind.title, score.scan, score.dice, about=score.about)
     return replace(results, groups=splits.write(tables))

@@ -6,11 +6,12 @@ from collections import defaultdict
 
 from bids_fil.app.group.splits import Splits
 from bids_fil.app.inputs.covariates import Covariates
-from bids_fil.app.outputs.records import Finished
+from bids_fil.app.outputs.records import Finished, Sidecar
 from bids_fil.app.outputs.tables import (
     EDITED,
     LABELLING,
     MM3,
+    RATING,
     Column,
     Columns,
     Tables,
@@ -18,77 +19,96 @@ from bids_fil.app.outputs.tables import (
     unused_name,
 )
 from bids_fil.labelling.result import TISSUES
-from bids_fil.model.lookup import LookupTable
+from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals
 from bids_fil.report.charts import Aged
 from bids_fil.report.plots import Plot, RegionSpreads, volume_plots
+from bids_fil.report.points import Link
 
 _INTRACRANIAL: Columns = {
     "intracranial": Column("Intracranial volume; n/a if the scan is skull-stripped or the skull is cut", MM3)
 }
-_LEADING: Columns = {
-    **LABELLING,
-    **_INTRACRANIAL,
-    **{f"tissue_{tissue}": Column(f"Volume of {tissue} within the field of view", MM3) for tissue in TISSUES},
-    "cut_regions": Column("Indices of the regions that the field of view cuts, whose volumes are n/a"),
+_TISSUES: Columns = {
+    f"tissue_{tissue}": Column(f"Volume of {tissue}; n/a if the field of view cuts a region", MM3)
+    for tissue in TISSUES
 }
+HEAD = _INTRACRANIAL | _TISSUES  # what no atlas changes
+_CUT = {"cut_regions": Column("Indices of the regions that the field of view cuts, whose volumes are n/a")}
+_TRAILING = EDITED | RATING
+
+
+def head_cells(sidecar: Sidecar) -> dict[str, float | None]:
+    """Return the cells of `HEAD`."""
+    tissues = {} if sidecar.cut_regions else sidecar.tissue_volumes
+    return {
+        "intracranial": sidecar.intracranial_volume,
+        **{f"tissue_{tissue}": tissues.get(tissue) for tissue in TISSUES},
+    }
+
+
+def total_columns(totals: Totals) -> Columns:
+    return {
+        name: Column(
+            f"The sum of regions {' '.join(map(str, indices))}; n/a if the field of view cuts one", MM3
+        )
+        for name, indices in totals.members.items()
+    }
+
+
+def caution_on(card: ModelCard, index: int) -> str:
+    """Return what follows the description of a region's column."""
+    return f". {card.cautions[index].text}" if index in card.cautions else ""
 
 
 class Volumes:
-    def __init__(self, tables: Tables, lookup: LookupTable, covariates: Covariates, splits: Splits) -> None:
-        self._lookup, self._totals, self._covariates, self._splits = (
-            lookup,
-            Totals(lookup),
-            covariates,
-            splits,
-        )
-        self._regions = tables.new("volumes", _region_columns(lookup))
-        self._sums = tables.new("totals", _total_columns(self._totals))
+    def __init__(self, tables: Tables, card: ModelCard, covariates: Covariates, splits: Splits) -> None:
+        self._lookup, self._totals = card.lookup, Totals(card.lookup)
+        self._covariates, self._splits = covariates, splits
+        self._regions = tables.new("volumes", _region_columns(card))
+        sums = LABELLING | _INTRACRANIAL
+        for name, column in total_columns(self._totals).items():
+            sums[unused_name(name, [*sums, *_TRAILING])] = column
+        self._sums = tables.new("totals", sums | _TRAILING)
         self._spreads: dict[str, RegionSpreads] = defaultdict(RegionSpreads)
         self.by_age: dict[str, list[Aged]] = defaultdict(list)  # by kind of labelling, as are the plots
+        self.cautions = {
+            r.name: card.cautions[r.index].text for r in card.lookup.regions if r.index in card.cautions
+        }
 
-    def add(self, labelling: Finished) -> None:
-        name, sidecar, volumes = labelling.name, labelling.sidecar, labelling.whole_volumes()
-        leading, sums = [*labelling_cells(name), sidecar.intracranial_volume], self._totals.of(volumes)
-        row = [
-            *leading,
-            *(sidecar.tissue_volumes.get(tissue) for tissue in TISSUES),
-            " ".join(map(str, sorted(sidecar.cut_regions))),
-            *(volumes.get(index) for index in self._lookup.indices),
-            sidecar.edited,
-        ]
-        self._regions.add([row])
-        self._sums.add([[*leading, *map(sums.get, self._totals.members), sidecar.edited]])
-        self._spreads[name.kind].add(volumes)
+    def add(self, labelling: Finished, about: Link) -> None:
+        sidecar, volumes, head = labelling.sidecar, labelling.whole_volumes(), head_cells(labelling.sidecar)
+        leading, sums = [*labelling_cells(labelling.name), head["intracranial"]], self._totals.of(volumes)
+        trailing = [sidecar.edited, *labelling.verdict.cells]
+        cut = " ".join(map(str, sorted(sidecar.cut_regions)))
+        self._regions.add(
+            [[*leading, *map(head.get, _TISSUES), cut, *map(volumes.get, self._lookup.indices), *trailing]]
+        )
+        self._sums.add([[*leading, *map(sums.get, self._totals.members), *trailing]])
+        if not labelling.verdict.excluded:
+            self._summarise(labelling, about)
 
-        scan, by_name = (
-            (name.subject, name.session),
-            {r.name: volumes.get(r.index) for r in self._lookup.regions},
-        )
-        sides = sums.keys() - self._totals.whole.keys()
-        self._splits.add(
-            "totals", name.kind, scan, {"intracranial": sidecar.intracranial_volume, **sums}, sides
-        )
+    def _summarise(self, labelling: Finished, about: Link) -> None:
+        name, volumes = labelling.name, labelling.usable()
+        self._spreads[name.kind].add(volumes, about)
+        scan, sums = (name.subject, name.session), self._totals.of(volumes)
+        by_name = {region.name: volumes.get(region.index) for region in self._lookup.regions}
+        totals = {"intracranial": labelling.sidecar.intracranial_volume, **sums}
+        self._splits.add("totals", name.kind, scan, totals, sums.keys() - self._totals.whole.keys(), about)
         self._splits.add("volumes", name.kind, scan, by_name, unplotted=by_name)
         if (age := self._covariates.age(*scan)) is not None:
-            self.by_age[name.kind].append(Aged(age, self._totals.main(volumes), self._splits.group_of(*scan)))
+            self.by_age[name.kind].append(
+                Aged(age, self._totals.main(volumes), self._splits.group_of(*scan), about)
+            )
 
     @property
     def plots(self) -> dict[str, list[Plot]]:
-        return {kind: volume_plots(spreads, self._lookup) for kind, spreads in self._spreads.items()}
+        return {kind: volume_plots(some, self._lookup, self.cautions) for kind, some in self._spreads.items()}
 
 
-def _region_columns(lookup: LookupTable) -> Columns:
-    columns = dict(_LEADING)
-    for region in lookup.regions:
-        about = Column(f"Volume of region {region.index}; n/a if the field of view cuts it", MM3)
-        columns[unused_name(region.name, columns, f" ({region.index})")] = about
-    return columns | {unused_name("edited", columns): EDITED["edited"]}
-
-
-def _total_columns(totals: Totals) -> Columns:
-    columns = LABELLING | _INTRACRANIAL
-    for name, indices in totals.members.items():
-        about = f"The sum of regions {' '.join(map(str, indices))}; n/a if the field of view cuts one"
-        columns[unused_name(name, [*columns, *EDITED])] = Column(about, MM3)
-    return columns | EDITED
+def _region_columns(card: ModelCard) -> Columns:
+    columns = LABELLING | _INTRACRANIAL | _TISSUES | _CUT
+    for region in card.lookup.regions:
+        about = f"Volume of region {region.index}; n/a if the field of view cuts it"
+        name = unused_name(region.name, columns, f" ({region.index})")
+        columns[name] = Column(about + caution_on(card, region.index), MM3)
+    return columns | {unused_name(name, columns): column for name, column in _TRAILING.items()}

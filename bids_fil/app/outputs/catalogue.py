@@ -23,6 +23,7 @@ from bids_fil.image.grid import Array
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import TISSUES, Labelling
 from bids_fil.report.figure import draw_labelling
+from bids_fil.report.picture import draw_picture
 
 # Rounded down, so that a stored 255 is not read as more than 1.
 _PROBABILITY_STEP = np.nextafter(np.float32(1 / 255), np.float32(0))
@@ -55,12 +56,14 @@ class Output:
     save: Extra | None = field(default=None, kw_only=True)  # None: always written
     follows_map: bool = field(default=False, kw_only=True)  # an edit of the label map outdates it
     needed: bool = field(default=True, kw_only=True)  # or else users may delete it
+    once: bool = field(default=False, kw_only=True)  # of the atlases of a run, only the first gets it
 
 
 def outputs_of(files: Files) -> Iterator[Output]:
     """Yield all that a labelling can have but its label map and its records, which have their own rules."""
     head, atlas, first = Scope.HEAD, Scope.ATLAS, files.name.contrasts[0]
     yield Output(files.figure, atlas, lambda made: draw_labelling(made.labelling), follows_map=True)
+    yield Output(files.picture, atlas, _picture, follows_map=True, needed=False, once=True)
     yield Output(files.volumes, atlas, _regions, follows_map=True)
     yield Output(
         files.anat(f"atlas-{files.atlas}", "probseg.nii.gz", "Confidence"),
@@ -122,6 +125,15 @@ def files_of(files: Files, scope: Scope, save: Collection[Extra] | None = None) 
 
 def _regions(made: Made) -> str:
     return regions_text(made.labelling.parcellation.columns, made.labelling.parcellation.lookup)
+
+
+def _picture(made: Made) -> str:
+    labelling, identity = made.labelling, made.sidecar.label_map
+    maps = labelling.label_map, labelling.head.tissue_map
+    stripped, digest = made.sidecar.skull_stripped, identity.digest if identity else ""
+    return draw_picture(
+        labelling.scan.volume, labelling.parcellation.lookup, *maps, stripped=stripped, digest=digest
+    )
 
 
 def _tissue(number: int, made: Made) -> nib.Nifti1Image:

@@ -13,9 +13,11 @@ from bids_fil.app.inputs.metadata import AcquisitionChanges
 from bids_fil.app.inputs.timeline import Session, Timeline, named
 from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
+from bids_fil.app.outputs.verdict import joint_rating
 from bids_fil.errors import InputError
 from bids_fil.model.totals import Totals
 from bids_fil.report.charts import Track
+from bids_fil.report.points import Link
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,11 @@ class TimePoint:
     placed: bool  # whether its place in the order of the sessions is known
     years: float | None  # since the person's first session that has a time
     age: float | None
-    volumes: dict[int, float]  # the mean over the session's runs; without regions that all of them cut
+    volumes: dict[
+        int, float
+    ]  # the mean over the session's runs, of the regions that are whole and not failed
+    excluded: dict[int, float]  # the same for the regions that raters failed in every run
+    rating: str  # the least assuring of the runs that count
     edited: bool
     acquisition_changes: tuple[str, ...]  # against the course's first session
 
@@ -71,11 +77,12 @@ def courses_of(labellings: Iterable[Finished], covariates: Covariates) -> Course
     return found
 
 
-def track_of(course: Course, totals: Totals, group: str = "") -> Track:
+def track_of(course: Course, totals: Totals, group: str = "", page: str | None = None) -> Track:
     points = [point for point in course.points if point.placed]
     years = [point.years for point in points if point.years is not None]
     timed = any(years) and len(years) == len(points)
-    return Track(years if timed else None, [totals.main(point.volumes) for point in points], group)
+    about = [Link(f"sub-{course.name.subject} ses-{point.session}", page) for point in points]
+    return Track(years if timed else None, [totals.main(point.volumes) for point in points], group, about)
 
 
 def _comparable(variants: dict[str, list[Finished]]) -> list[list[Finished]]:
@@ -112,7 +119,9 @@ def _add_course(found: Courses, alike: Sequence[Finished], line: Timeline, covar
             placed=session in line.order or len(sessions) == 1,
             years=line.years.get(session),
             age=covariates.age(name.subject, session),
-            volumes=_mean_volumes(runs),
+            volumes=(volumes := _mean([run.usable() for run in runs])),
+            excluded={i: x for i, x in _mean([run.whole() for run in runs]).items() if i not in volumes},
+            rating=joint_rating([run.verdict for run in runs]),
             edited=any(run.sidecar.edited for run in runs),
             acquisition_changes=changes.add(scans) if len(sessions) > 1 else (),
         )
@@ -128,9 +137,9 @@ def _by_session(labellings: Iterable[Finished]) -> dict[Session, list[Finished]]
     return dict(sessions)
 
 
-def _mean_volumes(runs: Sequence[Finished]) -> dict[int, float]:
+def _mean(runs: Sequence[dict[int, float]]) -> dict[int, float]:
     found = defaultdict(list)
     for run in runs:
-        for index, volume in run.whole_volumes().items():
-            found[index].append(volume)
-    return {index: fmean(volumes) for index, volumes in found.items()}
+        for index, value in run.items():
+            found[index].append(value)
+    return {index: fmean(values) for index, values in found.items()}

@@ -143,7 +143,7 @@ def recount(finished: Finished, lookup: LookupTable, bids_dir: Path) -> Finished
     write_atomic(files.sidecar, sidecar.to_json())
     for path, file in files_of(files, Scope.ATLAS).items():
         if file.output.follows_map and path not in (files.figure, files.volumes):
-            path.unlink(missing_ok=True)  # only the participant level can make it
+            path.unlink(missing_ok=True)  # the level that can make it does so when it next runs
     write_atomic(files.figure, figure)
     write_atomic(files.volumes, regions_text(after_edit(before, counted, touched), lookup))
     sidecar = sidecar.model_copy(update={"label_map": identity})

@@ -20,6 +20,7 @@ from pydantic.alias_generators import to_pascal
 from bids_fil.app.names import ENTITIES, Files, Name
 from bids_fil.app.options import Extra
 from bids_fil.app.outputs.regions import read_regions
+from bids_fil.app.outputs.verdict import NO_VERDICT, Verdict
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder
 from bids_fil.io.text import read_json
@@ -186,6 +187,7 @@ class Finished:
 
     files: Files
     sidecar: Sidecar
+    verdict: Verdict = NO_VERDICT  # the group level gives it, from --ratings
 
     @property
     def name(self) -> Name:
@@ -195,6 +197,10 @@ class Finished:
         """Return a column of its table by index, for the regions that lie wholly in the field of view."""
         cut = set(self.sidecar.cut_regions)
         return {index: value for index, value in self.columns[column].items() if index not in cut}
+
+    def usable(self, column: str = VOLUME) -> dict[int, float]:
+        """Return those of `whole` that no rater failed, which count in means, plots and rates of change."""
+        return self.verdict.usable(self.whole(column))
 
     def whole_volumes(self) -> dict[int, float]:
         return self.whole(VOLUME)

@@ -10,6 +10,7 @@ from typing import Any
 
 from bids_fil.app.names import ENTITIES, Name
 from bids_fil.app.outputs.folder import json_text
+from bids_fil.app.outputs.verdict import LEVELS
 from bids_fil.io.text import tsv_text
 from bids_fil.model.lookup import Region
 
@@ -39,6 +40,13 @@ REGION: Columns = {
 }
 DICE: Columns = {"dice": Column("Twice the overlap of the region in two maps, over the sum of its volumes")}
 EDITED: Columns = {"edited": Column("Whether a label map was changed after bids-fil wrote it")}
+RATING: Columns = {
+    "rating": Column("What the raters made of the labelling, by --ratings", levels=LEVELS),
+    "rating_reason": Column("The reason that they gave"),
+    "failed_regions": Column(
+        "Indices of the regions that they excluded from means, plots and rates of change"
+    ),
+}
 MEAN_DICE: Columns = {
     "group": Column("A group of regions in the lookup table, or overall for all of them"),
     "dice": Column("The mean Dice over the regions of that group"),

@@ -135,14 +135,15 @@ def _atlas_step(model: Model, found: OnDisk, request: Request, head_anew: bool) 
     if sidecar and (same or protected):
         save |= set(sidecar.saved)  # they are still wanted, and should not vanish
     stands = label_map.state is MapState.EDITED or label_map.counted
+    wanted = files_of(found.files, Scope.ATLAS, save)
     if head_anew or not (sidecar and same and stands):
-        everything = tuple(files_of(found.files, Scope.ATLAS, save))
+        everything = tuple(
+            p for p, file in wanted.items() if model == request.models[0] or not file.output.once
+        )
         return AtlasStep(model, found, recipe, save, everything, keeps_map=protected, anew=True)
     write = _lacking(found.files, Scope.ATLAS, save, found.whole)
     if not label_map.counted:
-        outdated = [
-            p for p, file in files_of(found.files, Scope.ATLAS, save).items() if file.output.follows_map
-        ]
+        outdated = [p for p, file in wanted.items() if file.output.follows_map and file.output.needed]
         if write or set(outdated) != {found.files.figure, found.files.volumes}:  # or else a recount will do
             write = tuple(dict.fromkeys([*write, *outdated]))
     if write or save != set(sidecar.saved):

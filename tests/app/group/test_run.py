@@ -34,7 +34,14 @@ def test_the_page_leads_from_a_problem_to_its_labelling(tmp_path):
     study.put_reference("sub-1")
     study.score()
     with open_page(study.output / "group.html") as page:
-        assert page.locator("h2").all_inner_texts() == ["Needs a look", "Accuracy", "Volumes", "Quality"]
+        assert page.locator("h2").all_inner_texts() == [
+            "Needs a look",
+            "Review",
+            "Accuracy",
+            "Volumes",
+            "Quality",
+            "Methods",
+        ]
         assert page.locator("#concerns td:nth-child(2)").all_inner_texts() == ["missing", "warning"]
         page.locator("#concerns a").click()  # the only link: sub-3 has no page
         assert page.locator(":target h2").inner_text() == "sub-2_desc-T1w"

@@ -34,7 +34,7 @@ def test_what_the_scan_does_not_hold_is_marked_and_not_small(tmp_path):
     study.run("group")
     (row,) = study.table("volumes")
     assert row["cut_regions"] == "100 301"
-    assert row["Left Shell"] == row["Right Shell"] == row["intracranial"] == "n/a"
+    assert row["Left Shell"] == row["Right Shell"] == row["intracranial"] == row["tissue_GM"] == "n/a"
     assert float(row["Left Core"]) > 0
 
 
@@ -48,5 +48,5 @@ def test_region_names_neither_clash_with_columns_nor_become_formulas(tmp_path, m
     study.run("participant", "--contrasts", "T1w")
     study.run("group")
     (row,) = study.table("volumes")
-    assert list(row)[-5:] == ["Intracranial (4)", '\'=HYPERLINK("x")', "'@sum", "'-1+1", "edited"]
+    assert list(row)[-8:-3] == ["Intracranial (4)", '\'=HYPERLINK("x")', "'@sum", "'-1+1", "edited"]
     assert float(row["intracranial"]) > float(row["Intracranial (4)"])

@@ -71,7 +71,7 @@ def written(raw, out, *options):
 
 
 @pytest.mark.parametrize("cut", [False, True])
-@pytest.mark.parametrize("lost", ["sub-02/anat/*GM*.nii.gz", "sub-02/anat/*.tsv", "sub-02/figures/*.svg"])
+@pytest.mark.parametrize("lost", ["sub-02/anat/*GM*.nii.gz", "sub-02/anat/*.tsv", "sub-02/figures/*dseg.svg"])
 def test_lost_or_cut_file_comes_back(undisturbed, study, lost, cut):
     (path,) = study[1].glob(lost)
     path.write_bytes(path.read_bytes()[:-30]) if cut else path.unlink()
