@@ -6,10 +6,14 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_fil.app.options import CONTRASTS
+from bids_fil.app.options import COLLECTIONS, CONTRASTS
 
-# The entities that a labelling takes over from its scan, in the order that BIDS prescribes.
-ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "run", "echo", "part", "space", "chunk", "res")
+COLLECTION_ENTITIES = ("flip", "inv", "mt")  # BIDS allows none of them on a label map
+_ORDER = (  # as BIDS prescribes it
+    *("sub", "ses", "task", "acq", "ce", "rec", "run", "echo"),
+    *(*COLLECTION_ENTITIES, "part", "space", "chunk", "res"),
+)
+ENTITIES = tuple(key for key in _ORDER if key not in COLLECTION_ENTITIES)  # a labelling takes these over
 NUMBERED = ("run", "echo", "chunk")  # their values are numbers, so run-01 is run-1
 LABEL = re.compile(r"[a-zA-Z0-9+]+")  # an entity's value
 # Spaces in which a head has its own size. Any other is taken for a template's.
@@ -57,8 +61,7 @@ class Name:
 
     @property
     def template_space(self) -> str | None:
-        space = dict(self.entities).get("space")
-        return None if space in RIGID_SPACES else space
+        return template_space_of(self.entities)
 
     @property
     def series(self) -> tuple[str | None, ...]:
@@ -104,7 +107,14 @@ class Files:
         return self.anat("seg-tissue", "dseg.nii.gz")
 
     def corrected(self, contrast: str) -> Path:
-        return self.folder / f"{self.name}Corrected_{contrast}.nii.gz"
+        """A file of a collection needs its flip-, inv- and mt-, which the other outputs carry in acq-."""
+        entities = dict(self.name.entities)
+        if contrast in COLLECTIONS and contrast == self.name.contrasts[0]:
+            entities.update(
+                re.findall(r"(?<![^+])(flip|inv|mt)(\d+|on|off)(?![^+])", entities.get("acq", ""))
+            )
+        prefix = "_".join(f"{key}-{entities[key]}" for key in _ORDER if key in entities)
+        return self.folder / f"{prefix}_desc-{self.name.desc}Corrected_{contrast}.nii.gz"
 
     @property
     def template(self) -> str:
@@ -145,6 +155,22 @@ class Files:
 
     def _beside(self, folder: str, ending: str) -> Path:
         return self.root / f"sub-{self.name.subject}" / folder / f"{self.name}_{ending}"
+
+
+def template_space_of(entities: Entities) -> str | None:
+    space = dict(entities).get("space")
+    return None if space in RIGID_SPACES else space
+
+
+def acquisition_of(entities: Entities) -> Entities:
+    """Return what the copies of one scan in several spaces and resolutions have in common."""
+    return tuple((key, value) for key, value in entities if key not in ("space", "res"))
+
+
+def copy_rank(entities: Entities) -> tuple[int, str]:
+    """Sorts a scan's copies in spaces that keep its size, with the least resampled first."""
+    found = dict(entities)
+    return (None, *RIGID_SPACES).index(found.get("space")), found.get("res", "")
 
 
 def entities_in(file_name: str) -> dict[str, str]:

@@ -12,12 +12,13 @@ MOUNTED_VARIABLE = "BIDS_FIL_OUTPUT_IS_MOUNTED"  # if set, an output on the root
 Extra = Literal["confidence", "corrected", "transforms"]
 EXTRAS: tuple[Extra, ...] = get_args(Extra)
 CONTRASTS = ("T1w", "UNIT1", "T2w", "PDw", "FLAIR")
+COLLECTIONS = ("MEGRE", "MESE", "VFA", "IRT1", "MP2RAGE", "MPM", "MTS", "MTR")  # of several files each
 # The other anatomical suffixes of BIDS. They are labelled only if asked for, and have not been validated.
 OTHER_CONTRASTS = (
     *("T2starw", "inplaneT1", "inplaneT2", "angio", "T2star", "FLASH"),
     *("T1map", "T2map", "T2starmap", "R1map", "R2map", "R2starmap", "PDmap", "MTRmap", "MTsat", "T1rho"),
     *("MWFmap", "MTVmap", "Chimap", "S0map", "M0map"),
-    *("MEGRE", "MESE", "VFA", "IRT1", "MP2RAGE", "MPM", "MTS", "MTR"),
+    *COLLECTIONS,
 )
 # The contrast of each volume, by suffix. Where two files give the same scan, the earlier suffix wins.
 SUFFIXES = {
@@ -39,6 +40,7 @@ class Options:
 
     participants: tuple[str, ...] = ()
     sessions: tuple[str, ...] = ()
+    sessions_by_subject: dict[str, tuple[str, ...]] = field(default_factory=dict)  # in place of ``sessions``
     filter_file: Path | None = None
     contrasts: tuple[ContrastSet, ...] = ()  # empty: the default set of each session
     shard: tuple[int, int] | None = None  # (I, N), counted from 1
@@ -64,6 +66,9 @@ class Options:
     mem_gb: float | None = None
     work_dir: Path | None = None
     verbosity: int = 0  # negative: warnings and errors only
+
+    def sessions_of(self, subject: str) -> tuple[str, ...]:
+        return self.sessions_by_subject.get(subject, self.sessions)
 
     @property
     def scratch(self) -> Path:

@@ -26,7 +26,11 @@ def parse_options(args: Sequence[str] | None) -> Options:
     given["verbosity"] = given.pop("verbose", 0) - given.pop("quiet", 0)
     given["save"] = frozenset(given.get("save", ()))
     for key in ("participants", "sessions"):
-        given[key] = itertools.chain.from_iterable(given.get(key, ()))
+        given[key] = list(itertools.chain.from_iterable(given.get(key, ())))
+    if pairs := given["participants"]:
+        given["participants"], given["sessions_by_subject"] = _selection(pairs, given["sessions"])
+        if not given["participants"]:
+            parser.error("--session-label chooses none of the sessions that --participant-label lists")
     given["atlases"] = [name for name in ATLASES if name in given.get("atlases", ())]
     for key in ("participants", "sessions", "contrasts", "atlases", "group_by", "ratings"):
         given[key] = tuple(dict.fromkeys(given.get(key, ())))
@@ -37,6 +41,18 @@ def parse_options(args: Sequence[str] | None) -> Options:
         parser.error(conflict)
     _check_inputs_exist(options)
     return options
+
+
+def _selection(
+    pairs: Sequence[tuple[str, str | None]], sessions: Sequence[str]
+) -> tuple[list[str], dict[str, tuple[str, ...]]]:
+    """Return the subjects, and the sessions of those that are listed only with some of them."""
+    whole = {subject for subject, session in pairs if session is None}
+    own: dict[str, tuple[str, ...]] = {}
+    for subject, session in dict.fromkeys(pairs):
+        if session and subject not in whole and (not sessions or session in sessions):
+            own[subject] = (*own.get(subject, ()), session)
+    return [subject for subject, _ in pairs if subject in whole or subject in own], own
 
 
 def _conflict(options: Options) -> str | None:

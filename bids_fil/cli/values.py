@@ -13,12 +13,15 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
 from bids_fil.app.exits import ExitCode, RunError
+from bids_fil.app.inputs.study_tables import column_key, has_value
 from bids_fil.app.names import LABEL
 from bids_fil.app.options import CONTRASTS, LEVELS, SUFFIXES, ContrastSet
 from bids_fil.errors import InputError
-from bids_fil.io.text import has_columns, parse_table, read_text
+from bids_fil.io.text import has_columns, is_comment, parse_table, read_text
 
 _SPELLINGS = {suffix.lower(): contrasts for suffix, contrasts in SUFFIXES.items()}
+_SUBJECT, _SESSION = "participant_id", "session_id"
+_PREFIXES = {_SUBJECT: "sub-", _SESSION: "ses-"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,39 +63,56 @@ def input_path(text: str) -> Path:
     return output_path(text)
 
 
-def subject_labels(text: str) -> list[str]:
-    return _labels(text, "sub-", "participant_id")
+def subject_labels(text: str) -> list[tuple[str, str | None]]:
+    """Return each subject with the session that a table gives in its row, if any."""
+    return [(row[_SUBJECT], row.get(_SESSION)) for row in _labels(text, _SUBJECT, _SESSION)]
 
 
 def session_labels(text: str) -> list[str]:
-    return _labels(text, "ses-", "session_id")
+    rows = _labels(text, _SESSION, _SUBJECT)
+    pairs = {(row[_SUBJECT], row[_SESSION]) for row in rows if _SUBJECT in row}
+    if len(pairs) < len({subject for subject, _ in pairs}) * len({session for _, session in pairs}):
+        raise ArgumentTypeError(
+            f"{text}: lists other sessions for some subjects than for others. Give it to --participant-label"
+        )
+    return [row[_SESSION] for row in rows]
 
 
-def _labels(text: str, prefix: str, column: str) -> list[str]:
-    """Return one label, or those in a file: one a line, or a table's ``column``."""
+def _labels(text: str, column: str, other: str) -> list[dict[str, str]]:
+    """Return one label, or those in a file: one a line, or a table's ``column`` with its ``other``."""
 
-    def bare(word: str) -> str:
+    def bare(word: str, column: str) -> str:
         # The shell completes a folder with a slash, and R puts quotes around text.
-        return word.strip().strip("\"'").rstrip("/").removeprefix(prefix)
+        return word.strip().strip("\"'").rstrip("/").removeprefix(_PREFIXES[column])
 
-    hint = f"expected letters and digits, as in 01 or {prefix}01"
-    if LABEL.fullmatch(bare(text)):
-        return [bare(text)]
+    def hint(column: str) -> str:
+        return f"expected letters and digits, as in 01 or {_PREFIXES[column]}01"
+
+    if LABEL.fullmatch(bare(text, column)):
+        return [{column: bare(text, column)}]
     if not os.path.lexists(text):
-        raise ArgumentTypeError(f"{text!r}: {hint}, or a file that lists such labels")
+        raise ArgumentTypeError(f"{text!r}: {hint(column)}, or a file that lists such labels")
     try:
-        content = "\n".join(line for line in read_text(text).split("\n") if not line.lstrip().startswith("#"))
+        content = "\n".join(line for line in read_text(text).split("\n") if not is_comment(line))
         if has_columns(content, [column]):
-            words = [row[column] for row in parse_table(content, text, [column])]
+            table = (
+                {column_key(c): cell for c, cell in row.items()}
+                for row in parse_table(content, text, [column])
+            )
+            rows = [
+                {c: row[c] for c in (column, other) if c == column or has_value(row.get(c, ""))}
+                for row in table
+            ]
         else:
-            words = re.findall(r"[^\s,;]+", content)
+            rows = [{column: word} for word in re.findall(r"[^\s,;]+", content)]
     except InputError as error:
         raise ArgumentTypeError(str(error)) from error
-    if not words:  # which would mean all
+    if not rows:  # which would mean all
         raise ArgumentTypeError(f"{text}: lists no label. Write one a line")
-    if wrong := [word for word in words if not LABEL.fullmatch(bare(word))]:
-        raise ArgumentTypeError(f"{text}: lists {wrong[0][:80]!r}: {hint}")
-    return [bare(word) for word in words]
+    for key, word in (pair for row in rows for pair in row.items()):
+        if not LABEL.fullmatch(bare(word, key)):
+            raise ArgumentTypeError(f"{text}: lists {word[:80]!r}: {hint(key)}")
+    return [{key: bare(word, key) for key, word in row.items()} for row in rows]
 
 
 def container_image(text: str) -> str:

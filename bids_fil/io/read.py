@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,12 @@ _LABEL_ROUNDING = 0.05  # what a slope and an intercept leave of a whole number
 _LARGEST_LESION = 0.5  # of the image; a larger one is a mask the other way round
 _SAME_GRID = 0.05  # voxels
 _NEAREST_VOXEL = 0.5  # up to here, resampling to the nearest voxel would change nothing
+
+
+class LesionMask(NamedTuple):
+    source: ImageSource
+    drawn_on: tuple[ImageSource, ...] = ()  # scans outside the set, on one of which it may lie
+    is_own: bool = True  # it may have been drawn on a scan of the set
 
 
 def inspect_scan(source: ImageSource) -> Grid:
@@ -53,26 +60,42 @@ def _read_floats(image: OpenImage) -> Floats:
 def read_set(sources: Sequence[ImageSource], lesion_mask: ImageSource | None = None) -> list[Scan]:
     """Read the scans of one head. The mask goes with those on whose grid it lies; it may be empty."""
     scans = [read_scan(source) for source in sources]
-    if lesion_mask is None:
-        return scans
-    with open_image(lesion_mask) as mask:
-        grid = mask.storage.grid
-        under = [
-            scan
-            for scan in scans
-            if scan.grid.shape == grid.shape and largest_offset(scan.grid, grid) <= _NEAREST_VOXEL
-        ]
-        if not under:
-            raise InputError(
-                f"{mask.name}: not on the grid of {' or '.join(scan.name for scan in scans)}. Resample the "
-                "mask onto it, or label it jointly with the scan that the mask was drawn on."
-            )
-        lesion = _read_floats(mask) >= 0.5
+    return scans if lesion_mask is None else with_lesion(scans, read_mask(lesion_mask))
+
+
+def read_mask(source: ImageSource) -> Scan:
+    """Read a lesion mask as bool."""
+    with open_image(source) as image:
+        values = _read_floats(image)
+    lesion, warnings = values >= 0.5, []
+    if not lesion.any() and np.nan_to_num(values).any():
+        warnings.append(f"{image.name}: not used, because no value reaches 0.5. Give the lesion the value 1.")
     if lesion.mean() > _LARGEST_LESION:
         raise InputError(
-            f"{mask.name}: covers {lesion.mean():.0%} of the image. Expected 1 in the lesion and 0 elsewhere."
+            f"{image.name}: covers {lesion.mean():.0%} of the image. Expected 1 in the lesion, 0 elsewhere."
         )
-    return [replace(scan, lesion=lesion) if scan in under and lesion.any() else scan for scan in scans]
+    return Scan(image.name, Volume(lesion, image.storage.grid), tuple(warnings))
+
+
+def lies_on(grid: Grid, other: Grid) -> bool:
+    return grid.shape == other.shape and largest_offset(other, grid) <= _NEAREST_VOXEL
+
+
+def with_lesion(scans: Sequence[Scan], mask: Scan) -> list[Scan]:
+    """Add the mask to the lesion of those scans on whose grid it lies."""
+    under, lesion = [scan for scan in scans if lies_on(mask.grid, scan.grid)], mask.volume.data
+    if not under:
+        raise InputError(
+            f"{mask.name}: not on the grid of {' or '.join(scan.name for scan in scans)}. Resample the "
+            "mask onto it, or label it jointly with the scan that the mask was drawn on."
+        )
+    first, *others = (
+        replace(scan, lesion=lesion if scan.lesion is None else scan.lesion | lesion)
+        if scan in under and lesion.any()
+        else scan
+        for scan in scans
+    )
+    return [replace(first, warnings=first.warnings + mask.warnings), *others]
 
 
 def read_label_map(source: ImageSource, like: Scan | None = None, *, cropped: bool = False) -> Scan:

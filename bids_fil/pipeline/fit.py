@@ -37,7 +37,7 @@ def fit_scans(
         progress("finding the head", 0.0)
         placement = place(rescaled[0].volume, template)
         check_placement(scans[0], placement)
-        motions = [np.eye(4), *(_align(rescaled[0].volume, other.volume) for other in rescaled[1:])]
+        motions = [np.eye(4), *(motion_between(rescaled[0].volume, other.volume) for other in rescaled[1:])]
     observation = observe(list(map(_moved, rescaled, motions)), placement.affine, template)
     check_observed(scans, observation)
     offsets = [scan.offset for scan in rescaled]
@@ -53,7 +53,7 @@ def fit_scans(
     return fitted
 
 
-def _align(first: Volume, other: Volume) -> Affine:
+def motion_between(first: Volume, other: Volume) -> Affine:
     """Scans on one grid that are found as good as aligned were aligned on purpose, and stay as they are."""
     motion = align_rigid(first, other)
     if first.grid.shape == other.grid.shape and np.allclose(first.grid.affine, other.grid.affine, atol=1e-3):

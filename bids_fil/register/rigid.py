@@ -41,6 +41,8 @@ _SEARCH_ROTATIONS = np.radians(np.vstack([np.zeros(3), 28 * np.eye(3), -28 * np.
 # Between the centres of two heads. A cut field of view moves a centre most along the body's axis.
 _SEARCH_SHIFTS = 14.0 * np.array(list(itertools.product(range(-1, 2), range(-2, 3), range(-4, 5))))
 _STARTS_PER_ROTATION = 2
+_NUDGE = 4.0  # mm
+_MOST_KEPT = 0.8  # of the mutual information; real pairs keep up to 0.7, and wrong ones 0.88 or more
 
 
 def align_rigid(fixed: Volume, moving: Volume) -> Affine:
@@ -54,6 +56,15 @@ def align_rigid(fixed: Volume, moving: Volume) -> Affine:
     if len(first.inside) * first.coarse.voxel_volume > len(second.inside) * second.coarse.voxel_volume:
         return np.linalg.inv(_align(second, first)).astype(np.float64)
     return _align(first, second)
+
+
+def is_aligned(fixed: Volume, moving: Volume, motion: Affine) -> bool:
+    """Whether the anatomy meets: a small shift then spoils the match, which it hardly does for two heads."""
+    first, second = _Pyramid(fixed), _Pyramid(moving)
+    pose = motion @ _pose(np.zeros(3), first.centre)
+    nudged = [pose @ _pose(np.zeros(3), shift) for shift in _NUDGE * np.vstack([np.eye(3), -np.eye(3)])]
+    at_best, *around = _Match(first, second, _LEVELS[2]).information([pose, *nudged])
+    return bool(np.mean(around) < _MOST_KEPT * at_best)
 
 
 class _Pyramid:
@@ -172,6 +183,11 @@ class _Match:
         return MutualInformation(
             self._points[chosen], self._values[chosen], self._zones[chosen], self._level.bins
         )
+
+    def information(self, poses: list[Affine]) -> list[float]:
+        """Return the normalised mutual information above that of unrelated images."""
+        measure = self._measure(slice(None))
+        return [measure.in_overlap(self._image, self._to_voxel @ pose)[0] - 1 for pose in poses]
 
     def best(self, poses: list[Affine], count: int, apart: float) -> list[Affine]:
         """Return the best poses, passing over any that lies within ``apart`` mm of a better one."""

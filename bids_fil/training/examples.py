@@ -10,10 +10,11 @@ import numpy as np
 
 from bids_fil.errors import InputError
 from bids_fil.image.grid import Array, Volume
-from bids_fil.io.read import read_label_parts, read_scan, read_set
+from bids_fil.io.read import LesionMask, read_label_parts, read_scan
 from bids_fil.io.scan import Scan
 from bids_fil.io.source import ImageSource
 from bids_fil.model.lookup import LookupTable
+from bids_fil.pipeline.masks import read_masked
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +24,10 @@ class Example:
     scans: tuple[ImageSource, ...]  # classified jointly
     labels: ImageSource | tuple[ImageSource, ...] | None  # on the grid of the first scan, whole or in parts
     stored_fit: Path | None = None  # may hold `HeadMeasures.stored_fit` of these scans
-    lesion_mask: ImageSource | None = None
+    lesion_masks: tuple[LesionMask, ...] = ()
 
     def read_scans(self) -> list[Scan]:
-        return read_set(self.scans, self.lesion_mask)
+        return read_masked(self.scans, self.lesion_masks)
 
     def read_label_map(self, like: Scan) -> Scan:
         assert self.labels is not None

@@ -29,8 +29,22 @@ def test_a_table_of_participants_serves_as_the_list(tmp_path):
     assert subjects(tmp_path, "age\tparticipant_id\n30\tsub-01\n") == ("01", "9")
 
 
+def test_a_table_with_sessions_chooses_them_row_by_row(tmp_path):
+    (table := tmp_path / "kept.csv").write_text("Participant ID,Session ID\na,ses-1\nb,1\nb,2\nc,n/a\nd,3\n")
+    given = [str(tmp_path), "out", "group", "--participant-label", str(table)]
+    assert list(map(parse_options(given).sessions_of, "abc")) == [("1",), ("1", "2"), ()]
+    fewer = parse_options([*given, "--session-label", "2"])
+    assert {label: fewer.sessions_of(label) for label in fewer.participants} == {"b": ("2",), "c": ("2",)}
+    table.write_text("participant_id,session_id\na,1\nb,2\n")
+    with pytest.raises(RunError, match="chooses none of the sessions"):
+        parse_options([*given, "--session-label", "3"])
+    with pytest.raises(RunError, match="Give it to --participant-label"):
+        parse_options([*given[:3], "--session-label", str(table)])
+
+
 @pytest.mark.parametrize(
-    ("text", "cause"), [("\n# none\n", "lists no label"), ("01\n../02\n", "lists '../02'")]
+    ("text", "cause"),
+    [("\n# none\n", "lists no label"), ("01\n../02\n", "lists '../02'"), ("01\n#N/A\n", "lists '#N/A'")],
 )
 def test_an_empty_or_wrong_list_is_not_taken_to_mean_all(tmp_path, text, cause):
     with pytest.raises(RunError, match=f"ids.txt: {cause}"):

@@ -78,7 +78,7 @@ class Accuracy:
         self.comparisons: dict[str, Comparisons] = {}
 
     def add(self, subject: Subject) -> None:
-        for manual in self._reference.maps(subject.label, self._options.sessions):
+        for manual in self._reference.maps(subject.label, self._options.sessions_of(subject.label)):
             try:
                 scan = manual.scan_among(subject.scans)
                 if labellings := [one for one in subject.labellings if one.name.entities == scan]:

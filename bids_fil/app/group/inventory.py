@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.group.problems import Problems
 from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.inputs.discovery import find_jobs
+from bids_fil.app.inputs.filenames import template_space_in
+from bids_fil.app.inputs.masks import unused_masks
 from bids_fil.app.inputs.reference import Reference
-from bids_fil.app.names import LABEL, Entities, Name
+from bids_fil.app.inputs.study_tables import labels_meant
+from bids_fil.app.names import LABEL, Entities, Name, acquisition_of, copy_rank
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.edits import recount
@@ -26,6 +29,7 @@ from bids_fil.model.settings import ATLASES
 log = logging.getLogger(__name__)
 
 _FOREIGN = "{}: made by another model. Label it again."
+_MIXED = "{}: made from scans in different spaces, which cannot be aligned. Label it again, or delete it."
 
 
 @dataclass(frozen=True)
@@ -58,10 +62,11 @@ def take_stock(
     for message in results.damaged:
         problems.add(label, "refused", message)
     expected, filtered_out = _expected(label, dataset, options, problems)
+    sessions = options.sessions_of(label)
 
     def chosen(name: Name) -> bool:
         return (
-            (not options.sessions or name.session in options.sessions)
+            (not sessions or name.session in sessions)
             and (not options.contrasts or name.contrasts in options.contrasts)
             and (not options.longitudinal or name.longitudinal)
             and (name.entities, name.contrasts[0]) not in filtered_out
@@ -86,6 +91,7 @@ def take_stock(
     stale = {one.files: cause for one in finished if (cause := freshness.why_stale(one))}
     for files, cause in stale.items():
         problems.add(files.name, "stale", cause)
+    _name_unused_masks(label, [one for one in finished if one.files not in stale], dataset, problems)
 
     subjects = []
     for atlas in atlases:
@@ -97,7 +103,7 @@ def take_stock(
             )
         scans = {name.entities for name in (*expected, *tried)}
         fresh = [one for one in own if one.files not in stale]
-        subjects.append(Subject(label, _usable(fresh, atlas, options, problems), scans))
+        subjects.append(Subject(label, _once(_usable(fresh, atlas, options, problems), problems), scans))
     return subjects
 
 
@@ -109,6 +115,8 @@ def _usable(
         try:
             if one.sidecar.recipe.model.fingerprint not in atlas.claim.fingerprints:
                 raise InputError(_FOREIGN.format(one.files.labels.name))
+            if len({template_space_in(scan.path) for scan in one.sidecar.recipe.inputs}) > 1:
+                raise InputError(_MIXED.format(one.files.labels.name))
             labellings.append(recount(one, atlas.lookup, options.bids_dir))
         except InputError as error:
             problems.add(one.name, "refused", str(error))
@@ -118,6 +126,29 @@ def _usable(
     return labellings
 
 
+def _once(labellings: Sequence[Finished], problems: Problems) -> list[Finished]:
+    """A scan that was labelled in several spaces is one scan, and no rescan. An edited map counts first."""
+    first: dict[object, Finished] = {}
+    copies = set()
+    native = (one for one in labellings if not one.name.template_space)
+    for one in sorted(native, key=lambda one: (not one.sidecar.edited, copy_rank(one.name.entities))):
+        kept = first.setdefault((acquisition_of(one.name.entities), one.name.kind), one)
+        if kept is not one:
+            copies.add(one.name)
+            problems.add(one.name, "copy", f"The tables have the same scan as {kept.name}.")
+    return [one for one in labellings if one.name not in copies]
+
+
+def _name_unused_masks(
+    label: str, finished: Sequence[Finished], dataset: Dataset, problems: Problems
+) -> None:
+    inputs = [one.sidecar.recipe.made_from for one in finished]
+    labelled = {scan.path for one in inputs for scan in one.scans}
+    with suppress(OSError):  # a folder that cannot be listed is named already
+        for sentence in unused_masks(dataset, label, labelled, {m.path for one in inputs for m in one.masks}):
+            problems.add(label, "warning", sentence)
+
+
 def _expected(
     label: str, dataset: Dataset, options: Options, problems: Problems
 ) -> tuple[list[Name], set[tuple[Entities, str]]]:
@@ -125,7 +156,7 @@ def _expected(
     if not is_folder(dataset.root / f"sub-{label}"):
         return [], set()
     try:
-        scans = dataset.scans(label, options.sessions) if options.filter_file else []
+        scans = dataset.scans(label, options.sessions_of(label)) if options.filter_file else []
         names = [job.name for job in find_jobs(dataset, label, options)]
     except InputError as error:
         problems.add(label, "refused", str(error))
@@ -149,8 +180,7 @@ def _listed_participants(dataset: Dataset) -> list[str]:
         log.warning("%s Only subjects that have a folder are listed.", error)
         return []
     labels = []
-    for cell in (row["participant_id"] for row in rows):
-        label = re.sub("^sub-", "", cell, flags=re.IGNORECASE)
+    for cell, label in labels_meant((row["participant_id"] for row in rows), dataset.subjects()).items():
         if not LABEL.fullmatch(label):
             log.warning("%s: %r is passed over, because it is no participant_id such as sub-01.", path, cell)
             continue

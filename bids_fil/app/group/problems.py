@@ -31,6 +31,7 @@ STATUSES = {
     "resized": "The scan lies in a template's space, so its volumes are in no table",
     "conflict": "The raters differ, and the worst rating counts",
     "stale_rating": "The label map has changed since it was rated, so it counts as unrated",
+    "copy": "The same scan was labelled in another space too, and the tables have that labelling",
     "edited": "The label map was changed after it was written",
     **EXCLUSIONS,
 }

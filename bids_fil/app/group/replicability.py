@@ -12,7 +12,7 @@ from bids_fil.app.group.align import dice_after_alignment
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.problems import Problems, link_to
 from bids_fil.app.names import Entities, Name
-from bids_fil.app.options import SUFFIXES, Options
+from bids_fil.app.options import COLLECTIONS, SUFFIXES, Options
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import (
     DICE,
@@ -37,7 +37,7 @@ _KINDS = {
     "variant": "Another echo, reconstruction or part of an acquisition, or a scan with a contrast agent",
     "contrast": "Other contrasts in one session",
 }
-_VARIANT_ENTITIES = ("ce", "rec", "echo", "part")
+_VARIANT_ENTITIES = ("ce", "rec", "echo", "part", "chunk")
 _PAIR = {
     **PARTICIPANT,
     "kind": Column("What differs between the two labellings", levels=_KINDS),
@@ -72,9 +72,11 @@ def _pairs_of_one_set(names: Sequence[Name]) -> Iterator[tuple[str, Name, Name]]
     """A rescan is of the same variant. Variants of one acquisition share its noise, and so agree better."""
     first_of_variant: dict[Entities, Name] = {}
     first_of_acquisition: dict[Entities, Name] = {}
+    # The files of a collection, such as the two inversions of an MP2RAGE, are told apart by acq-.
+    keys = (*_VARIANT_ENTITIES, "acq") if names[0].contrasts[0] in COLLECTIONS else _VARIANT_ENTITIES
     for name in names:
-        variant = tuple((key, value.lstrip("0")) for key, value in name.entities if key in _VARIANT_ENTITIES)
-        acquisition = tuple(pair for pair in name.entities if pair[0] not in _VARIANT_ENTITIES)
+        variant = tuple((key, value.lstrip("0")) for key, value in name.entities if key in keys)
+        acquisition = tuple(pair for pair in name.entities if pair[0] not in keys)
         earlier, sibling = (
             first_of_variant.setdefault(variant, name),
             first_of_acquisition.setdefault(acquisition, name),

@@ -9,8 +9,9 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import quote
@@ -21,14 +22,15 @@ from bids_validator import BIDSValidator
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.filenames import (
     images_in,
+    is_image,
     is_not_magnitude,
     output_entities,
     preference,
     without_dots,
 )
 from bids_fil.app.inputs.filters import read_filters
-from bids_fil.app.inputs.lesions import is_lesion_mask, masks_for
-from bids_fil.app.names import LABEL, RIGID_SPACES, Entities, entities_in
+from bids_fil.app.inputs.lesions import is_lesion_mask, masks_for, may_be_lesion_mask
+from bids_fil.app.names import LABEL, Entities, acquisition_of, copy_rank, entities_in, template_space_of
 from bids_fil.app.options import OTHER_CONTRASTS, SUFFIXES
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder, is_listed
@@ -51,6 +53,7 @@ class Anatomical:
     frame: int | None
     selected: bool  # the filter file accepts it
     lesion_masks: tuple[str, ...] = ()  # relative paths of those that fit it best; more than one is a fault
+    neighbours: tuple[Anatomical, ...] = field(default=(), compare=False)  # the session's scans that have one
 
     @property
     def path(self) -> Path:
@@ -67,6 +70,10 @@ class Anatomical:
     @property
     def session(self) -> str | None:
         return dict(self.entities).get("ses")
+
+    @property
+    def acquisition(self) -> Entities:
+        return acquisition_of(self.entities)
 
 
 class Dataset:
@@ -103,41 +110,73 @@ class Dataset:
         except OSError as error:
             raise InputError(f"{error.filename}: {error.strerror}. Check its permissions.") from error
 
+    def sessions(self, subject: str) -> list[str]:
+        return self._labels(self.root / f"sub-{subject}", "ses")
+
+    def possible_masks(self, subject: str) -> list[str]:
+        """Return the images that may be meant as lesion masks, in any of the subject's folders."""
+
+        def within(home: Path) -> Iterator[Path]:
+            found = (
+                path for deep in ("*", "*/*", "ses-*/*/*") for path in (home / f"sub-{subject}").glob(deep)
+            )
+            return (path for path in found if is_image(path.name))
+
+        own = [path for path in within(self.root) if may_be_lesion_mask(path.name)]
+        derived = [path for home in self._derivatives for path in within(home) if is_lesion_mask(path.name)]
+        return sorted(map(self._relative, own + derived))
+
+    @cached_property
+    def _derivatives(self) -> list[Path]:
+        pipelines = (path for path in self.root.glob("derivatives/*/") if not path.name.startswith("sub-"))
+        return [self.root / "derivatives", *(path for path in pipelines if os.access(path, os.X_OK))]
+
     def _scans(self, subject: str, sessions: Sequence[str]) -> list[Anatomical]:
-        top = self.root / f"sub-{subject}"
-        folders = [
-            top / f"ses-{label}" for label in self._labels(top, "ses") if label in sessions or not sessions
-        ]
-        found: dict[tuple[Entities, str], Anatomical] = {}
-        for folder in folders if sessions else [top, *folders]:
-            for path in images_in(folder):
+        top, labels = self.root / f"sub-{subject}", self.sessions(subject)
+        # A mask above the sessions belongs to the one that it names, or to the only one.
+        above = images_in(top / "anat")
+        sole = len(labels) == 1 and all(may_be_lesion_mask(path.name) for path in above)
+        inherited = [path for path in above if sole or "ses" in entities_in(path.name)]
+        found = [] if sessions else self._scans_in(top, [])
+        for label in (label for label in labels if label in sessions or not sessions):
+            found += self._scans_in(top / f"ses-{label}", inherited)
+        return sorted(self._without_resampled(found), key=lambda scan: scan.entities)
+
+    def _scans_in(self, folder: Path, inherited: Sequence[Path]) -> list[Anatomical]:
+        for path in images_in(folder):
+            if not may_be_lesion_mask(path.name):
                 log.warning("%s: passed over, because it is not in an anat folder.", self._relative(path))
-            images = sorted(images_in(folder / "anat"), key=preference)
-            masks = [path for path in images if is_lesion_mask(path.name)]
-            for path in (path for path in images if path not in masks):
-                for scan in self._interpret(path):
-                    scan = replace(scan, lesion_masks=masks_for(scan.relative, map(self._relative, masks)))
-                    rival = found.get((scan.entities, scan.contrast))
-                    if rival is None or (scan.selected and not rival.selected):
-                        found[scan.entities, scan.contrast] = scan
-                    elif scan.selected:
-                        log.warning(
-                            "%s: passed over as %s, because %s has the same entities.",
-                            *(scan.relative, scan.contrast, rival.path.name),
-                        )
-            used = {mask for scan in found.values() for mask in scan.lesion_masks}
-            for mask in sorted(set(map(self._relative, masks)) - used):
-                log.warning("%s: not used, because it is the lesion mask of no scan beside it.", mask)
-        return sorted(self._without_resampled(list(found.values())), key=lambda scan: scan.entities)
+        images = sorted(images_in(folder / "anat"), key=preference)
+        found: dict[tuple[Entities, str], Anatomical] = {}
+        for path in (path for path in images if not may_be_lesion_mask(path.name)):
+            for scan in self._interpret(path):
+                rival = found.get((scan.entities, scan.contrast))
+                if rival is None or (scan.selected and not rival.selected):
+                    found[scan.entities, scan.contrast] = scan
+                elif scan.selected:
+                    log.warning(
+                        "%s: passed over as %s, because %s has the same entities.",
+                        *(scan.relative, scan.contrast, rival.path.name),
+                    )
+        masks = [self._relative(path) for path in (*images, *inherited) if is_lesion_mask(path.name)]
+        contrasts = {contrast for _, contrast in found}
+        scans = [
+            replace(one, lesion_masks=masks_for(one.relative, masks, contrasts)) for one in found.values()
+        ]
+        masked = tuple(scan for scan in scans if scan.lesion_masks)
+        return [replace(scan, neighbours=masked) for scan in scans]
 
     def _without_resampled(self, scans: list[Anatomical]) -> Iterator[Anatomical]:
-        """Unless the filter names a space, a derivative's scan is a native one, at best without a space."""
-        unmoved = {(s.session, s.contrast) for s in scans if s.selected and "space" not in dict(s.entities)}
+        """Unless the filter names a space, take a derivative's least resampled copy of the head's size."""
+        native = [scan for scan in scans if scan.selected and not template_space_of(scan.entities)]
+        unmoved = {(scan.session, scan.contrast) for scan in native if "space" not in dict(scan.entities)}
+        best: dict[tuple[Entities, str], Anatomical] = {}
+        for scan in sorted(native, key=lambda scan: copy_rank(scan.entities)):
+            if "space" not in dict(scan.entities) or (scan.session, scan.contrast) not in unmoved:
+                best.setdefault((scan.acquisition, scan.contrast), scan)
         for scan in scans:
-            space = dict(scan.entities).get("space")
-            if self.kind == DERIVATIVE and space and not self._filters_by("space", scan.contrast):
-                native = space in RIGID_SPACES and (scan.session, scan.contrast) not in unmoved
-                scan = replace(scan, selected=scan.selected and native)
+            if self.kind == DERIVATIVE and not self._filters_by("space", scan.contrast):
+                scan = replace(scan, selected=best.get((scan.acquisition, scan.contrast)) is scan)
             yield scan
 
     def _filters_by(self, entity: str, contrast: str) -> bool:

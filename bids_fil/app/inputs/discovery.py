@@ -5,16 +5,18 @@ from __future__ import annotations
 import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.dataset import DERIVATIVE, STUDY, Anatomical, Dataset
-from bids_fil.app.inputs.filenames import variant_of
-from bids_fil.app.names import Name
+from bids_fil.app.inputs.filenames import images_in, variant_of
+from bids_fil.app.inputs.masks import masks_of, unused_masks
+from bids_fil.app.names import Name, template_space_of
 from bids_fil.app.options import CONTRASTS, ContrastSet, Options
 from bids_fil.errors import InputError
 from bids_fil.io.files import is_folder
+from bids_fil.io.read import LesionMask
 
 log = logging.getLogger(__name__)
 
@@ -34,19 +36,16 @@ class Job:
         return Name(self.scans[0].entities, tuple(scan.contrast for scan in self.scans), self.longitudinal)
 
     @property
-    def lesion_mask(self) -> str | None:
-        """The path, relative to the dataset, of the mask of the first scan that has one."""
-        for scan in self.scans:
-            if scan.lesion_masks[1:]:
-                names = " and ".join(mask.rpartition("/")[2] for mask in scan.lesion_masks)
-                raise InputError(f"{names} are lesion masks of the same scan, {scan.path.name}. Merge them.")
-            if scan.lesion_masks:
-                return scan.lesion_masks[0]
-        return None
+    def mask_files(self) -> tuple[str, ...]:
+        """The paths of the lesion masks, relative to the dataset."""
+        return tuple(mask.relative for mask in masks_of(self.scans))
 
     @property
-    def lesion_path(self) -> Path | None:
-        return self.scans[0].root / self.lesion_mask if self.lesion_mask else None
+    def masks(self) -> tuple[LesionMask, ...]:
+        return tuple(
+            LesionMask(self.scans[0].root / relative, tuple(scan.source for scan in drawn_on), is_own)
+            for relative, is_own, drawn_on in masks_of(self.scans)
+        )
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -70,6 +69,15 @@ def open_dataset(options: Options) -> Dataset:
         raise RunError(
             ExitCode.NO_SCANS, f"{dataset.root} is a study dataset, and holds no scans itself.{hint}"
         )
+    for subject, sessions in options.sessions_by_subject.items():
+        tops = [root / f"sub-{subject}" for root in (dataset.root, options.output_dir)]
+        for session in sessions if is_folder(tops[0]) else ():
+            if not any(is_folder(top / f"ses-{session}") for top in tops):
+                raise RunError(
+                    ExitCode.NO_SCANS,
+                    f"{tops[0]} has no ses-{session}. Check the list that --participant-label names."
+                    f"{_where_scans_are(dataset, subject)}",
+                )
     return dataset
 
 
@@ -102,12 +110,12 @@ def select_subjects(dataset: Dataset, options: Options) -> list[str]:
 
 def find_jobs(dataset: Dataset, subject: str, options: Options) -> list[Job]:
     """Return the labellings that the options ask for in one subject, and warn of what it lacks."""
-    sessions = defaultdict(list)
-    for scan in dataset.scans(subject, options.sessions):
+    sessions, chosen = defaultdict(list), options.sessions_of(subject)
+    for scan in dataset.scans(subject, chosen):
         sessions[scan.session].append(scan)
     if not sessions:
-        where = " in the chosen sessions" if options.sessions else ""
-        log.warning("sub-%s: skipped, because it has no %s scan%s.", subject, _any_of(CONTRASTS), where)
+        where = f" in the chosen sessions.{_where_scans_are(dataset, subject)}" if chosen else "."
+        log.warning("sub-%s: skipped, because it has no %s scan%s", subject, _any_of(CONTRASTS), where)
     rejected = " that the filter file accepts"
     if dataset.kind == DERIVATIVE:
         rejected += " (unless it names a space or a desc, that is the native desc-preproc scan)"
@@ -117,6 +125,24 @@ def find_jobs(dataset: Dataset, subject: str, options: Options) -> list[Job]:
         for contrasts in options.contrasts or [default_set({scan.contrast for scan in scans})]
         for job in _session_jobs(scans, contrasts, rejected)
     ]
+
+
+def warn_of_unused_masks(dataset: Dataset, subject: str, jobs: Sequence[Job]) -> None:
+    with suppress(InputError, OSError):  # the job is refused for either
+        used = {mask for job in jobs for mask in job.mask_files}
+        labelled = [scan.relative for job in jobs for scan in job.scans]
+        for sentence in unused_masks(dataset, subject, labelled, used):
+            log.warning("%s", sentence)
+
+
+def _where_scans_are(dataset: Dataset, subject: str) -> str:
+    if images_in(dataset.root / f"sub-{subject}" / "anat"):
+        return (
+            f" Its folder sub-{subject}/anat belongs to no session, as when fMRIPrep has merged a person's "
+            "scans. To label that, choose no session."
+        )
+    names = [f"ses-{label}" for label in dataset.sessions(subject)]
+    return f" It has {', '.join(names)}." if names else ""
 
 
 def default_set(present: set[str]) -> ContrastSet:
@@ -144,7 +170,20 @@ def _session_jobs(scans: Sequence[Anatomical], contrasts: ContrastSet, rejected:
         )
         return
     for first in candidates[contrasts[0]]:
-        yield Job((first, *(_partner(first, candidates[contrast]) for contrast in contrasts[1:])))
+        # Rigid alignment cannot undo a warp to a template.
+        space = template_space_of(first.entities)
+        partners = {
+            contrast: [scan for scan in candidates[contrast] if template_space_of(scan.entities) == space]
+            for contrast in contrasts[1:]
+        }
+        if lacking := [contrast for contrast, found in partners.items() if not found]:
+            log.warning(
+                "%s: %s skipped, because no selected %s scan lies in its space (%s). In the filter file, "
+                "give all contrasts of the set the same space.",
+                *(first.relative, "+".join(contrasts), _any_of(lacking), space or "native"),
+            )
+        else:
+            yield Job((first, *(_partner(first, found) for found in partners.values())))
 
 
 def _partner(first: Anatomical, candidates: Sequence[Anatomical]) -> Anatomical:

@@ -4,20 +4,31 @@ from __future__ import annotations
 
 from pathlib import Path, PurePosixPath
 
-from bids_fil.app.names import ENTITIES, LABEL, NUMBERED, Entities, Name, entities_in
+from bids_fil.app.names import (
+    COLLECTION_ENTITIES,
+    ENTITIES,
+    LABEL,
+    NUMBERED,
+    Entities,
+    Name,
+    entities_in,
+    template_space_of,
+)
 from bids_fil.app.options import SUFFIXES
 from bids_fil.io.files import is_folder, is_listed
 
-_COLLECTION_ENTITIES = ("flip", "inv", "mt")  # BIDS allows none of them on a label map
-_VARIANT_ENTITIES = ("acq", "ce", "rec", "echo", "part")
+_VARIANT_ENTITIES = ("acq", "ce", "rec", "echo", "part", "chunk")
 
 
 def images_in(folder: Path) -> list[Path]:
     """Broken links count: DataLad makes them for content that is not there yet."""
     if not is_folder(folder):
         return []
-    endings = (".nii", ".nii.gz", ".mgz", ".nrrd", ".mnc", ".img")
-    return [path for path in folder.iterdir() if path.name.lower().endswith(endings) and path.name[0] != "."]
+    return [path for path in folder.iterdir() if is_image(path.name)]
+
+
+def is_image(name: str) -> bool:
+    return name.lower().endswith((".nii", ".nii.gz", ".mgz", ".nrrd", ".mnc", ".img")) and name[0] != "."
 
 
 def without_dots(name: str) -> str:
@@ -54,13 +65,17 @@ def output_entities(relative: PurePosixPath) -> Entities:
         for key, value in entities_in(without_dots(relative.name)).items()
         if key not in ("sub", "ses") and LABEL.fullmatch(value) and (key not in NUMBERED or value.isdecimal())
     }
-    if further := [key + found[key] for key in _COLLECTION_ENTITIES if key in found]:
+    if further := [key + found[key] for key in COLLECTION_ENTITIES if key in found]:
         found["acq"] = "+".join(filter(None, [found.get("acq"), *further]))
     if "space" in found and "cohort" in found:
         found["space"] += f"+{found['cohort']}"
     for folder in relative.parts[:-2]:
         key, _, found[key] = folder.partition("-")
     return tuple((key, found[key]) for key in ENTITIES if key in found)
+
+
+def template_space_in(path: str) -> str | None:
+    return template_space_of(output_entities(PurePosixPath(path)))
 
 
 def variant_of(name: Name) -> str:

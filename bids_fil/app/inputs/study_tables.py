@@ -39,7 +39,7 @@ def read_study_table(root: Path, path: Path, key: str) -> StudyTable:
     except (InputError, OSError) as error:
         table.faults.append(f"{error} Its columns are not used.")
     else:
-        cells = ({column_key(c): cell for c, cell in row.items() if has_value(cell)} for row in rows)
+        cells = ({column_key(c): _spaced(cell) for c, cell in row.items() if has_value(cell)} for row in rows)
         table.rows.extend(row for row in cells if key in row)
         _drop_bad_dates(table, path)
         try:
@@ -75,6 +75,11 @@ def labels_meant(cells: Iterable[str], labels: Collection[str]) -> dict[str, str
         unnamed[_loosely(label)].append(label)
     fitting = {cell: unnamed[_loosely(label)] for cell, label in written.items() if label not in exact}
     return written | {cell: found[0] for cell, found in fitting.items() if len(found) == 1}
+
+
+def _spaced(cell: str) -> str:
+    """A no-break space would make two groups of one site."""
+    return " ".join(cell.split())
 
 
 def _loosely(label: str) -> str:

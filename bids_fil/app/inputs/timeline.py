@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import combinations, permutations
 from typing import NamedTuple
 
-from bids_fil.app.inputs.times import DAY, Age, parse_date
+from bids_fil.app.inputs.times import DAY, Age, is_new_years_day, parse_date
 
 Session = str | None  # a label; None for scans outside any session
 Clock = dict[Session, float]  # in years, from any origin
@@ -83,6 +83,10 @@ def _clocks(sessions: Mapping[Session, Evidence]) -> tuple[dict[str, Clock], lis
         doubts.append(
             f"{name} spans {_span(clocks.pop(name).values()):.0f} years, as if only some were shifted."
         )
+    for name, clock in list(clocks.items()):
+        if len(clock) > 1 and _span(clock.values()) < DAY and all(map(is_new_years_day, clock.values())):
+            doubts.append(f"{name} is 1 January in all sessions, as if the dates had been removed.")
+            del clocks[name]
     clocks["age"] = {key: one.age.years for key, one in sessions.items() if one.age and not one.age.is_bound}
 
     # Anonymisers write one date for all sessions, and people copy the first age down the column.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 DAY = 1 / 365.25  # years
@@ -59,6 +59,10 @@ def parse_age(cell: str, unit: float = 1) -> Age | None:
         return None
     years = float(match["number"].replace(",", ".")) * _YEARS_IN.get(match["unit"], unit)
     return Age(round(years, 6), bool(match["over"] or match["plus"])) if years <= _OLDEST else None
+
+
+def is_new_years_day(date: float) -> bool:
+    return (datetime(1970, 1, 1) + timedelta(days=date / DAY, seconds=1)).timetuple().tm_yday == 1
 
 
 def parse_date(cell: str) -> float | None:

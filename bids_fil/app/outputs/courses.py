@@ -60,9 +60,10 @@ def courses_of(labellings: Iterable[Finished], covariates: Covariates) -> Course
         if one.name.longitudinal and not one.sidecar.template_space:
             series[one.name.series][variant_of(one.name)].append(one)
     found = Courses()
+    every = _by_session(one for variants in series.values() for alike in variants.values() for one in alike)
     for variants in series.values():
         kept = _comparable(variants)
-        found.problems.extend(_unlike(list(variants.values()), kept))
+        found.problems.extend(_unlike(list(variants.values()), kept, list(every)))
         name, sessions = kept[0][0].name, _by_session(one for alike in kept for one in alike)
         scans = {key: [run.sidecar.recipe.inputs[0].path for run in runs] for key, runs in sessions.items()}
         line = covariates.timeline(name.subject, scans)
@@ -92,12 +93,13 @@ def _comparable(variants: dict[str, list[Finished]]) -> list[list[Finished]]:
 
 
 def _unlike(
-    variants: Sequence[list[Finished]], kept: Sequence[list[Finished]]
+    variants: Sequence[list[Finished]], kept: Sequence[list[Finished]], every: Sequence[Session]
 ) -> Iterator[tuple[Name, str, str]]:
-    sessions = _by_session(one for alike in variants for one in alike)
-    rule = "Only scans with the same acq-, ce-, rec-, echo- and part- are compared"
-    for alike in variants if len(sessions) > 1 else ():
-        if lacking := [session for session in sessions if session not in _by_session(alike)]:
+    """Name the variants that lack a session of their kind, or of the person if their kind has just one."""
+    own = list(_by_session(one for alike in variants for one in alike))
+    rule = "Only scans with the same contrasts, acq-, ce-, rec-, echo- and part- are compared"
+    for alike in variants:
+        if lacking := [key for key in (own if own[1:] else every) if key not in _by_session(alike)]:
             outcome = "" if alike in kept else ", so it is in no table of change"
             yield alike[0].name, "warning", f"{rule}. There is none like this in {named(lacking)}{outcome}."
 

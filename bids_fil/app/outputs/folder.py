@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.options import MOUNTED_VARIABLE, Options
+from bids_fil.app.names import Name
+from bids_fil.app.options import COLLECTIONS, MOUNTED_VARIABLE, Options
 from bids_fil.app.outputs.records import FORMAT_VERSION, check_format
 from bids_fil.atomic import sweep_drafts, write_atomic
 from bids_fil.errors import InputError
@@ -76,7 +77,7 @@ def prepare_output(options: Options) -> None:
         write_atomic(root / "dataset_description.json", json_text(ours))
     ignore_file = root / ".bidsignore"
     lines = read_text(ignore_file).splitlines() if exists(ignore_file) else []
-    if missing := [line for line in _IGNORED if line not in lines]:
+    if missing := [line for line in (*_IGNORED, *_unnameable(options)) if line not in lines]:
         write_atomic(ignore_file, "\n".join([*lines, *missing, ""]))
     write_if_absent(root / "README", _README)
 
@@ -85,6 +86,13 @@ def sweep_subject(root: Path, subject: str) -> None:
     """Remove what killed runs have left among a subject's files."""
     for folder, _, _ in list(os.walk(root / f"sub-{subject}")):
         sweep_drafts(Path(folder))
+
+
+def _unnameable(options: Options) -> Iterator[str]:
+    """A set's outputs have the entities of its first scan. With a collection, those do not fit the rest."""
+    for first, *others in options.contrasts if "corrected" in options.save else ():
+        for contrast in (contrast for contrast in others if {first, contrast} & {*COLLECTIONS}):
+            yield f"*_desc-{Name((), (first, *others), options.longitudinal).desc}Corrected_{contrast}.*"
 
 
 def template_path(root: Path, atlas: str) -> Path:

@@ -22,14 +22,14 @@ _RERUN = "Run the participant level again."
 
 def identify_inputs(job: Job, earlier: Collection[Inputs]) -> Inputs:
     """Hash the files' content: times change with every copy, and do not with every edit."""
-    known = [file for scans, mask in earlier for file in (*scans, mask)]
+    known = [file for scans, masks in earlier for file in (*scans, *masks)]
 
     def identify(relative: str, frame: int | None) -> InputFile:
         path = job.scans[0].root / relative
         with reading(path):
             dropped = is_dangling(path)
         for former in known:
-            if dropped and former and (former.path, former.frame) == (relative, frame):
+            if dropped and (former.path, former.frame) == (relative, frame):
                 # Results must survive `datalad drop`.
                 log.warning("%s: its content is absent, so it is taken to be unchanged.", path.name)
                 return former
@@ -37,7 +37,7 @@ def identify_inputs(job: Job, earlier: Collection[Inputs]) -> Inputs:
         return InputFile(path=relative, frame=frame, sha256=checksum(path))
 
     scans = tuple(identify(scan.relative, scan.frame) for scan in job.scans)
-    return Inputs(scans, identify(mask, None) if (mask := job.lesion_mask) else None)
+    return Inputs(scans, tuple(identify(mask, None) for mask in job.mask_files))
 
 
 class Freshness:
@@ -68,13 +68,14 @@ class Freshness:
             if self._has_changed(scan):
                 edited = " Add --overwrite to discard the edited map." * finished.sidecar.edited
                 return f"{scan.path} has changed since it was labelled. {_RERUN}{edited}"
-        was = recipe.lesion_mask
+        masks = recipe.made_from.masks
+        was = tuple(mask.path for mask in masks)
         scans = [self._scans(finished.name.subject).get((one.path, one.frame)) for one in recipe.inputs]
         try:
-            now = Job(tuple(filter(None, scans))).lesion_mask if all(scans) else was and was.path
+            now = Job(tuple(filter(None, scans))).mask_files if all(scans) else was
         except InputError as error:
             return str(error)
-        if now != (was and was.path) or (was and (self._is_gone(was) or self._has_changed(was))):
+        if now != was or any(self._is_gone(mask) or self._has_changed(mask) for mask in masks):
             return f"The lesion mask was added, changed or removed after the scan was labelled. {_RERUN}"
         return None
 

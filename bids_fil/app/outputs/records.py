@@ -38,6 +38,7 @@ TISSUE_CLASSES = {"Description": "The main tissue of each voxel", "SpatialRefere
 _CAUSES = {
     "inputs": "a scan",
     "lesion_mask": "the lesion mask",
+    "further_masks": "a further lesion mask",
     "series": "the person's series of scans",
     "model": "the model",
     "refinements": "--refinements",
@@ -77,7 +78,7 @@ class InputFile(Record):
 
 class Inputs(NamedTuple):
     scans: tuple[InputFile, ...]
-    lesion_mask: InputFile | None
+    masks: tuple[InputFile, ...]  # of lesions
 
 
 class Recipe(Record):
@@ -88,11 +89,12 @@ class Recipe(Record):
     refinements: int
     software_version: str
     lesion_mask: InputFile | None = None
+    further_masks: tuple[InputFile, ...] = ()  # of the lesion in other scans
     series: str | None = None  # a hash of the inputs of all sessions that are labelled together
 
     @property
     def made_from(self) -> Inputs:
-        return Inputs(self.inputs, self.lesion_mask)
+        return Inputs(self.inputs, (self.lesion_mask, *self.further_masks) if self.lesion_mask else ())
 
     def change_to(self, new: Recipe) -> str:
         """Name what differs, in the user's words."""

@@ -25,7 +25,7 @@ from bids_fil.app.runtime.resources import memory_limit, release_freed_memory
 from bids_fil.atomic import private_folder
 from bids_fil.errors import InputError
 from bids_fil.io.files import UnreadableError
-from bids_fil.io.read import inspect_scan, read_set
+from bids_fil.io.read import inspect_scan
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal.series import Refused, label_series
@@ -34,6 +34,7 @@ from bids_fil.model.model import Model
 from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
 from bids_fil.model.storage import load_model
 from bids_fil.pipeline.label import label_scans, memory_needed
+from bids_fil.pipeline.masks import read_masked
 from bids_fil.progress import Progress
 from bids_fil.version import __version__
 
@@ -141,7 +142,7 @@ class _Attempt:
         return survey(self._options.output_dir, job.name, sorted(models, key=lambda m: bool(m.base)), fresh)
 
     def _request(self, job: Job) -> Request:
-        options, inputs = self._options, self._inputs.get(job, Inputs((), None))
+        options, inputs = self._options, self._inputs.get(job, Inputs((), ()))
         settings = options.refinements, options.save, options.overwrite, self._anew
         return Request(self._labeller.models, inputs, self._series, *settings)
 
@@ -271,7 +272,7 @@ class _Attempt:
 
 
 def _read(job: Job) -> list[Scan]:
-    return read_set([scan.source for scan in job.scans], job.lesion_path)
+    return read_masked([scan.source for scan in job.scans], job.masks)
 
 
 def _reason(job: Job, error: Exception) -> str:

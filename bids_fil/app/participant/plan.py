@@ -38,7 +38,8 @@ class Request:
     def recipe(self, model: Model) -> Recipe:
         return Recipe(
             inputs=self.inputs.scans,
-            lesion_mask=self.inputs.lesion_mask,
+            lesion_mask=next(iter(self.inputs.masks), None),
+            further_masks=self.inputs.masks[1:],
             series=self.series,
             model=ModelId.of(model),
             refinements=self.refinements,
@@ -198,4 +199,4 @@ def series_of(sessions: Iterable[Inputs]) -> str:
 
 
 def _content(inputs: Inputs) -> list[str]:
-    return [f"{file.sha256} {file.frame}" for file in (*inputs.scans, inputs.lesion_mask) if file]
+    return [f"{file.sha256} {file.frame}" for file in (*inputs.scans, *inputs.masks)]

@@ -11,7 +11,15 @@ from functools import partial
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.covariates import Covariates
 from bids_fil.app.inputs.dataset import Dataset
-from bids_fil.app.inputs.discovery import Job, Task, find_jobs, open_dataset, select_subjects, tasks_of
+from bids_fil.app.inputs.discovery import (
+    Job,
+    Task,
+    find_jobs,
+    open_dataset,
+    select_subjects,
+    tasks_of,
+    warn_of_unused_masks,
+)
 from bids_fil.app.names import Name, subject_report
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import claim_for_model
@@ -92,7 +100,9 @@ def _discover(dataset: Dataset, options: Options) -> tuple[list[str], list[Job],
     jobs, unreadable = [], []
     for subject in subjects:
         try:
-            jobs += find_jobs(dataset, subject, options)
+            found = find_jobs(dataset, subject, options)
+            warn_of_unused_masks(dataset, subject, found)
+            jobs += found
         except InputError as error:
             log.error("%s", error)
             unreadable.append(subject)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.dataset import Dataset
-from bids_fil.app.inputs.discovery import Job, find_jobs, select_subjects
+from bids_fil.app.inputs.discovery import Job, find_jobs, select_subjects, warn_of_unused_masks
 from bids_fil.app.inputs.reference import Reference, ReferenceMap
 from bids_fil.app.names import Entities, Files, Name
 from bids_fil.app.options import Options
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 class TrainingSet:
     examples: list[Example]
     names: dict[str, Name]  # by the example's name, as is the next
-    files: dict[str, list[Path]]  # its scans, and then its reference map and lesion mask, if it has them
+    files: dict[str, list[Path]]  # its scans, and then its reference map and lesion masks, if it has them
 
     def checksums(self) -> dict[str, list[str]]:
         """Return the SHA-256 of each example's files. All that cannot be read are refused at once."""
@@ -49,7 +49,7 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
         raise RunError(ExitCode.NO_SCANS, f"The selection matches no scan in {dataset.root}.")
     maps: dict[Entities, ReferenceMap] = {}
     for label in reference.subjects(options):
-        maps |= _pair(reference.maps(label, options.sessions), jobs.get(label, []))
+        maps |= _pair(reference.maps(label, options.sessions_of(label)), jobs.get(label, []))
     if not maps:
         raise InputError(
             f"{reference.root}: none of its label maps belongs to a selected scan. "
@@ -58,6 +58,7 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
 
     found = TrainingSet([], {}, {})
     for label, subject_jobs in jobs.items():
+        warn_of_unused_masks(dataset, label, subject_jobs)
         # A map was drawn on one file: the one that the earliest set with its entities starts from.
         drawn_on = {job.name.entities: job.scans[0].path for job in reversed(subject_jobs)}
         # Checkpoints go by position, which must not depend on the order of --contrasts.
@@ -68,13 +69,12 @@ def find_training_set(dataset: Dataset, reference: Reference, options: Options) 
             stored = Files(options.output_dir, job.name, atlas="").stored_fit  # its name has no atlas
             scans = tuple(scan.source for scan in job.scans)
             found.examples.append(
-                Example(
-                    name, f"sub-{label}", scans, labels, stored if exists(stored) else None, job.lesion_path
-                )
+                Example(name, f"sub-{label}", scans, labels, stored if exists(stored) else None, job.masks)
             )
             found.names[name] = job.name
             found.files[name] = [scan.path for scan in job.scans] + [
-                *filter(None, (*(labels or ()), job.lesion_path))
+                *(labels or ()),
+                *(dataset.root / mask for mask in job.mask_files),
             ]
     labelled = sum(example.labels is not None for example in found.examples)
     log.info(

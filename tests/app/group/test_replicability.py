@@ -72,3 +72,9 @@ def test_variants_of_one_acquisition_are_no_rescans():
         ("variant", first, enhanced),
         ("variant", late_first, late_second),
     ]
+
+
+@pytest.mark.parametrize(("key", "value", "suffix"), [("acq", "inv{}", "MP2RAGE"), ("chunk", "{}", "T1w")])
+def test_the_files_of_a_collection_and_the_chunks_of_a_scan_are_no_rescans(key, value, suffix):
+    names = [Name((("sub", "1"), (key, value.format(n))), (suffix,)) for n in (1, 2)]
+    assert list(find_pairs(names)) == [("variant", *names)]

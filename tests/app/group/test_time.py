@@ -4,6 +4,10 @@ import json
 
 import pytest
 
+from bids_fil.app.inputs.dataset import Dataset
+from bids_fil.app.inputs.discovery import find_jobs, tasks_of
+from bids_fil.app.inputs.metadata import AcquisitionChanges
+from bids_fil.app.options import Options
 from tests import fake_cli
 from tests.fakes import fake_head
 from tests.study import Study, anat
@@ -21,6 +25,12 @@ def study(tmp_path, monkeypatch):
 def date(study, **years):
     rows = "".join(f"ses-{session}\t{year}-01-01T10:00:00\n" for session, year in years.items())
     (study.bids / "sub-01/sub-01_sessions.tsv").write_text(f"session_id\tacq_time\n{rows}")
+
+
+def describe(root, session, fields):
+    path = root / anat(f"sub-01_ses-{session}_T1w").replace(".nii.gz", ".json")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(fields))
 
 
 def tables(study):
@@ -72,9 +82,18 @@ def test_an_undated_session_leaves_the_others_their_dates(study):
 
 
 @pytest.mark.parametrize("variant", ["ce-gad", "acq-fast", "rec-norm"])
-def test_another_variant_is_no_run_and_has_a_course_only_if_it_was_repeated(study, variant):
+def test_each_variant_is_a_series_of_its_own(study, variant):
+    study.put_scan(f"sub-01_ses-post_{variant}_T1w", fake_head())
+    jobs = find_jobs(Dataset(study.bids), "01", Options(study.bids, study.output, longitudinal=True))
+    assert sorted([job.name.session for job in task] for task in tasks_of(jobs)) == [
+        ["post"],
+        ["post", "pre"],
+    ]
+
+
+def test_another_variant_is_no_run_and_has_a_course_only_if_it_was_repeated(study):
     date(study, pre=1920, post=1922)
-    plain = tables(study)
+    plain, variant = tables(study), "ce-gad"
     study.put_scan(f"sub-01_ses-post_{variant}_T1w", fake_head(40))
     assert tables(study) == plain
     assert "none like this in ses-pre, so it is in no table of change" in reasons(study)
@@ -105,13 +124,27 @@ def test_another_variant_is_no_run_and_has_a_course_only_if_it_was_repeated(stud
         ({"Manufacturer": "SIEMENS", "ReceiveCoilName": "Head_32"}, {"Manufacturer": "Siemens"}, "none"),
     ],
 )
-def test_sidecars_that_differ_are_named_in_a_warning_and_in_the_tables(study, before, after, expected):
-    date(study, pre=1920, post=1922)
-    (study.bids / "T1w.json").write_text('{"MagneticFieldStrength": 3}')
-    (study.bids / "acq-other_T1w.json").write_text('{"MagneticFieldStrength": 7}')
+def test_settings_that_move_volumes_are_compared_with_those_inherited(tmp_path, before, after, expected):
+    (tmp_path / "T1w.json").write_text('{"MagneticFieldStrength": 3}')
+    (tmp_path / "acq-other_T1w.json").write_text('{"MagneticFieldStrength": 7}')
+    changes, found = AcquisitionChanges(tmp_path), []
     for session, fields in ("pre", before), ("post", after):
-        scan = anat(f"sub-01_ses-{session}_T1w")
-        (study.bids / scan.replace(".nii.gz", ".json")).write_text(json.dumps(fields))
+        describe(tmp_path, session, fields)
+        found.append("; ".join(changes.add([[anat(f"sub-01_ses-{session}_T1w")]])) or "none")
+    assert found == ["none", expected]
+
+
+def test_sidecars_that_differ_are_named_in_a_warning_and_in_the_tables(study):
+    date(study, pre=1920, post=1922)
+    for session, corrected in ("pre", False), ("post", True):
+        describe(study.bids, session, {"NonlinearGradientCorrection": corrected})
     (change,), course = tables(study)
+    expected = "NonlinearGradientCorrection: false to true"
     assert [row["acquisition_change"] for row in (change, *course)] == [expected, "none", expected]
-    assert study.problems() == [] if expected == "none" else expected.partition(":")[0] in reasons(study)
+    assert "NonlinearGradientCorrection is true, not false" in reasons(study)
+
+
+def test_sessions_of_different_contrasts_say_why_they_give_no_change(study):
+    (study.bids / anat("sub-01_ses-post_T1w")).rename(study.bids / anat("sub-01_ses-post_T2w"))
+    assert [row["change_mm3"] for row in tables(study)[0]] == ["n/a", "n/a"]
+    assert "none like this in ses-pre" in reasons(study)

@@ -101,6 +101,11 @@ def test_the_spellings_of_a_sex_or_a_handedness_are_one_value(tmp_path):
     assert [found.of(subject, None)["handedness"] for subject in "abcde"] == ["r", "r", "L", "L", "100"]
 
 
+def test_unseen_differences_and_failed_formulas_make_no_group(tmp_path):
+    found = covariates(tmp_path, "participant_id,site\na,St Mary\nb,St\u00a0Mary\nc,#REF!\n")
+    assert [found.of(subject, None).get("site") for subject in "abc"] == ["St Mary", "St Mary", None]
+
+
 def test_rows_that_contradict_each_other_give_no_value(tmp_path, caplog):
     found = covariates(tmp_path, "participant_id\tsite\tsex\nsub-01\tA\tF\nsub-01\tB\tF\n")
     assert found.of("01", None) == {"sex": "F"}

@@ -10,7 +10,7 @@ from bidsschematools.schema import load_schema
 
 from bids_fil.app.options import SUFFIXES
 from tests import fake_cli
-from tests.fakes import LOOKUP, write_dataset
+from tests.fakes import LOOKUP, fake_head, write_dataset
 from tests.runs import REPOSITORY
 from tests.study import Study, true_labels
 from tests.validator import validator_issues
@@ -83,6 +83,37 @@ def test_qsipreps_scan_is_native_though_its_name_has_a_space(tmp_path):
     assert [row["space"] for row in study.table("volumes")] == ["ACPC"]
 
 
+def test_a_scan_in_two_spaces_of_its_own_size_counts_once(tmp_path):
+    study = dataset(tmp_path, "derivative", *(f"sub-01_space-{s}_desc-preproc_T1w" for s in ("ACPC", "orig")))
+    assert study.run("participant") == 0
+    assert list(labelled(study).values()) == ["sub-01_space-orig_desc-preproc_T1w.nii.gz"]
+    assert study.run("participant", *with_filter(study, space="ACPC")) == study.run("group") == 0
+    assert [row["space"] for row in study.table("volumes")] == ["orig"]
+    assert study.table("replicability") == []
+    assert study.problems() == [("sub-01", "copy")]
+
+
+def test_a_warped_scan_is_no_partner_of_a_native_one(fmriprep, capsys):
+    fmriprep.put_scan("sub-01_desc-preproc_T2w", fake_head())
+    warped = with_filter(fmriprep, space="MNI152NLin2009cAsym")
+    assert fmriprep.run("participant", *warped, "--contrasts", "T2w+T1w", "T1w+T2w") == 18
+    log = capsys.readouterr().err
+    assert "no selected T1w scan lies in its space (native)" in log
+    assert "no selected T2w scan lies in its space (MNI152NLin2009cAsym)" in log
+
+
+def test_a_native_mask_is_named_when_a_warped_scan_is_labelled(fmriprep, capsys):
+    fmriprep.put_scan("sub-01_label-lesion_roi", fake_head())
+    assert fmriprep.run("participant", *with_filter(fmriprep, space="MNI152NLin2009cAsym")) == 0
+    assert "roi.nii.gz: not used, because it lies in the native space" in capsys.readouterr().err
+
+
+def test_a_chosen_session_gets_a_hint_if_the_scans_lie_above_it(fmriprep, capsys):
+    (fmriprep.bids / "sub-01/ses-1/func").mkdir(parents=True)
+    assert fmriprep.run("participant", "--session-label", "1") == 18
+    assert "sub-01/anat belongs to no session" in capsys.readouterr().err
+
+
 def test_the_recipe_in_the_docs_gives_each_regions_time_series(fmriprep, monkeypatch):
     page = (REPOSITORY / "docs/derivatives.md").read_text(encoding="utf-8")
     query, script = (re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("json", "python"))
@@ -108,10 +139,14 @@ def test_other_suffixes_are_labelled_when_asked_for_and_with_a_warning(tmp_path,
     study = Study(tmp_path, "sub-01_T1w", "sub-01_T2starw", "sub-01_inv-1_MP2RAGE", "sub-01_inv-2_MP2RAGE")
     assert study.run("participant") == 0
     assert len(labelled(study)) == 1
-    assert study.run("participant", "--contrasts", "t2starw", "MP2RAGE") == study.run("group") == 0
+    others = "--contrasts", "t2starw", "MP2RAGE", "T1w+MP2RAGE", "--save", "corrected"
+    assert study.run("participant", *others) == study.run("group") == 0
+    assert (study.output / "sub-01/anat/sub-01_acq-inv2_inv-2_desc-MP2RAGECorrected_MP2RAGE.nii.gz").exists()
     assert "Labelling T2starw scans has not been validated" in capsys.readouterr().err
     rows = {(row["desc"], row["acq"]) for row in study.table("volumes")}
-    assert rows == {("T1w", "n/a"), ("T2starw", "n/a"), ("MP2RAGE", "inv1"), ("MP2RAGE", "inv2")}
+    assert rows == {("MP2RAGE", "inv1"), ("MP2RAGE", "inv2")} | {
+        (desc, "n/a") for desc in ("T1w", "T2starw", "T1wMP2RAGE")
+    }
     assert validator_issues(study.output, "error") == []
 
 

@@ -10,7 +10,9 @@ from bids_fil.app.exits import RunError
 from bids_fil.app.inputs.discovery import find_jobs, open_dataset, select_subjects
 from bids_fil.app.options import Options
 from bids_fil.errors import InputError
+from tests import fake_cli
 from tests.fakes import write_dataset
+from tests.study import Study
 
 
 def touch(root, *names, folder="sub-01/anat"):
@@ -241,3 +243,18 @@ def test_bad_filter_is_refused(tmp_path, content, cause):
     (tmp_path / "filter.json").write_text(content)
     with pytest.raises(InputError, match=rf"filter\.json.*{cause}"):
         names(tmp_path, filter_file=tmp_path / "filter.json")
+
+
+def test_a_list_of_sessions_holds_at_both_levels(tmp_path, monkeypatch, capsys):
+    fake_cli.install(monkeypatch.setattr)
+    study = Study(tmp_path, *(f"sub-{subject}_ses-{n}_T1w" for subject in "ab" for n in ("01", "02")))
+    (kept := tmp_path / "kept.tsv").write_text("participant_id\tsession_id\nsub-a\tses-01\nsub-b\tses-02\n")
+    assert study.run("participant", "--participant-label", kept) == 0
+    assert [path.name for path in sorted(study.output.glob("sub-*/ses-*"))] == ["ses-01", "ses-02"]
+    kept.write_text("participant_id\tsession_id\nsub-a\tses-01\nsub-b\tses-01\n")
+    assert study.run("group", "--participant-label", kept) == 0
+    assert [row["participant_id"] for row in study.table("volumes")] == ["sub-a"]
+    assert study.problems() == [("sub-b", "missing")]
+    kept.write_text("participant_id\tsession_id\nsub-a\t1\n")
+    assert study.run("group", "--participant-label", kept) == 18
+    assert "It has ses-01, ses-02." in capsys.readouterr().err

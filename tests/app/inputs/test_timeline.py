@@ -3,11 +3,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bids_fil.app.inputs.timeline import Evidence, timeline_of
-from bids_fil.app.inputs.times import Age
+from bids_fil.app.inputs.times import Age, parse_date
 
 
 def dated(year, age=None):
     return Evidence(session_date=year, age=age and Age(age))
+
+
+def on(day):
+    return Evidence(scan_date=parse_date(day))
 
 
 def aged(years, bound=False):
@@ -34,7 +38,9 @@ UNKNOWN = Evidence()
         ({"15012021": UNKNOWN, "20032020": UNKNOWN}, "", [], "no acq_time"),
         ({"6mo": UNKNOWN, "2yr": UNKNOWN}, "", [], "no acq_time"),
         ({"baseline": UNKNOWN, "fu1": UNKNOWN}, "", [], "no acq_time"),
-        ({"a": dated(0, 72), "b": dated(1e-4, 70)}, "b a", [0, 2], "acq_time is the same"),
+        ({"a": dated(0.5, 72), "b": dated(0.5001, 70)}, "b a", [0, 2], "acq_time is the same"),
+        ({"1": on("1900-01-01T15:00"), "2": on("1900-01-01T09:00")}, "1 2", [None, None], "1 January"),
+        ({"pre": on("1900-01-01T15:00"), "post": on("1900-01-01")}, "", [], "1 January"),
         ({"a": dated(22, 70), "b": dated(20, 70)}, "b a", [0, 2], "age is the same"),
         ({"1": dated(20, 72), "2": dated(22, 70)}, "", [], "contradict"),
         ({"a": dated(20, 70), "b": dated(22, 80)}, "a b", [None, None], "contradict"),

@@ -196,7 +196,7 @@ def test_bug_in_one_scan_does_not_stop_the_others(tmp_path):
 
 def test_job_that_cannot_fit_is_refused_before_its_scan_is_read(tmp_path, capsys):
     raw, out = write_dataset(tmp_path / "raw", t1w("01")), tmp_path / "out"
-    assert run(raw, out, "--mem-gb", "0.1", read_set=pytest.fail) == 65
+    assert run(raw, out, "--mem-gb", "0.1", read_masked=pytest.fail) == 65
     assert "needs about 0.2 GB of memory, and --mem-gb allows 0.1 GB" in capsys.readouterr().err
 
 
