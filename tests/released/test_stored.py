@@ -47,7 +47,9 @@ def test_the_group_level_gives_the_tables_that_it_gave(output):
     for path in tables:
         for was, now in zip(table(path), table(output / "group" / path.name), strict=True):
             assert was.items() <= now.items(), path.name
-    assert contents(output / "sub-01") == contents(RELEASED / "labels/sub-01")
+    files = contents(output / "sub-01")
+    assert files.pop("figures/sub-01_desc-T1w_review.svg").startswith(b"<svg")
+    assert files == contents(RELEASED / "labels/sub-01")
 
 
 @pytest.mark.slow

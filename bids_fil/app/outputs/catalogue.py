@@ -56,7 +56,7 @@ class Output:
     save: Extra | None = field(default=None, kw_only=True)  # None: always written
     follows_map: bool = field(default=False, kw_only=True)  # an edit of the label map outdates it
     needed: bool = field(default=True, kw_only=True)  # or else users may delete it
-    once: bool = field(default=False, kw_only=True)  # of the atlases of a run, only the first gets it
+    once: bool = field(default=False, kw_only=True)  # of a scan's atlases, only the first gets it
 
 
 def outputs_of(files: Files) -> Iterator[Output]:

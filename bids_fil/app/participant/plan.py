@@ -93,9 +93,11 @@ def plan(survey: Survey, request: Request) -> Plan:
     held = _head_is_held(survey, request, is_current=bool(record))
     anew = not held and (not record or request.overwrite or request.anew)
     steps, recount = [], []
+    kept_models = [m for m, found in survey.atlases.items() if m in request.models or found.present]
+    first = min(kept_models, key=lambda model: bool(model.base))
     for model, found in survey.atlases.items():
         if model in request.models or (anew and found.present):
-            if step := _atlas_step(model, found, request, anew):
+            if step := _atlas_step(model, found, request, anew, is_first=model == first):
                 steps.append(step)
             elif not found.label_map.counted:
                 recount.append(model)
@@ -123,7 +125,9 @@ def _head_is_held(survey: Survey, request: Request, *, is_current: bool) -> bool
     return found.label_map.state is not MapState.ABSENT and (is_current or has_extras)
 
 
-def _atlas_step(model: Model, found: OnDisk, request: Request, head_anew: bool) -> AtlasStep | None:
+def _atlas_step(
+    model: Model, found: OnDisk, request: Request, head_anew: bool, *, is_first: bool
+) -> AtlasStep | None:
     label_map, sidecar, recipe = found.label_map, found.sidecar, request.recipe(model)
     overwrite = request.overwrite and model in request.models
     protected = not request.may_replace(model, found)
@@ -138,9 +142,7 @@ def _atlas_step(model: Model, found: OnDisk, request: Request, head_anew: bool) 
     stands = label_map.state is MapState.EDITED or label_map.counted
     wanted = files_of(found.files, Scope.ATLAS, save)
     if head_anew or not (sidecar and same and stands):
-        everything = tuple(
-            p for p, file in wanted.items() if model == request.models[0] or not file.output.once
-        )
+        everything = tuple(p for p, file in wanted.items() if is_first or not file.output.once)
         return AtlasStep(model, found, recipe, save, everything, keeps_map=protected, anew=True)
     write = _lacking(found.files, Scope.ATLAS, save, found.whole)
     if not label_map.counted:
