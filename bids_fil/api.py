@@ -21,12 +21,14 @@ from bids_fil.io.read import read_set
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal import series
-from bids_fil.model.atlases import load_atlas
+from bids_fil.model.aparcaseg import AnyAtlas, models_for
+from bids_fil.model.atlases import load_atlas, load_bundled
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.lookup_files import read_lookup
 from bids_fil.model.model import Model
 from bids_fil.model.settings import DEFAULT_ATLAS, DEFAULT_REFINEMENTS, PRESETS, TrainingSettings
 from bids_fil.model.storage import load_model
+from bids_fil.pipeline.derive import with_derived
 from bids_fil.pipeline.label import label_scans
 from bids_fil.training.examples import Example
 from bids_fil.training.train import train_model
@@ -58,7 +60,9 @@ def label(
     read = read_set(_as_set(scans), lesion_mask)
     chosen = _choose(model, atlas)
     with _KERNELS:
-        return label_scans(read, [chosen], refinements=refinements)[0]
+        return with_derived([chosen], label_scans(read, models_for([chosen]), refinements=refinements))[
+            chosen
+        ]
 
 
 def label_series(
@@ -87,12 +91,14 @@ def label_series(
     with (
         _KERNELS,
         tempfile.TemporaryDirectory(prefix="bids-fil-") as work_dir,
-        closing(series.label_series(readers, [chosen], Path(work_dir), refinements=refinements)) as ends,
+        closing(
+            series.label_series(readers, models_for([chosen]), Path(work_dir), refinements=refinements)
+        ) as ends,
     ):
         for end in ends:
             if isinstance(end, series.Refused):
                 raise end.error
-            labellings += end.labellings
+            labellings.append(with_derived([chosen], end.labellings)[chosen])
     return labellings
 
 
@@ -129,7 +135,7 @@ def train(
     examples = [
         Example(str(n), str(n), _as_set(s), m) for n, (s, m) in enumerate(zip(scans, label_maps, strict=True))
     ]
-    base = load_atlas(DEFAULT_ATLAS)
+    base = load_bundled(DEFAULT_ATLAS)
     with _KERNELS, tempfile.TemporaryDirectory(prefix="bids-fil-") as work_dir:
         return train_model(
             examples,
@@ -142,7 +148,7 @@ def train(
         )
 
 
-def _choose(model: Model | PathLike | None, atlas: str | None) -> Model:
+def _choose(model: Model | PathLike | None, atlas: str | None) -> AnyAtlas:
     if model is None:
         return load_atlas(DEFAULT_ATLAS if atlas is None else atlas)
     if atlas is not None:

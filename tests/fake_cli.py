@@ -15,11 +15,12 @@ import sys
 import time
 from pathlib import Path
 
+from bids_fil.app.outputs import spaces
 from bids_fil.app.participant import labeller
 from bids_fil.app.participant import run as participant
 from bids_fil.cli import main
 from bids_fil.report import picture
-from tests.fakes import fake_labellings, fake_model, fake_series
+from tests.fakes import fake_bridge, fake_labellings, fake_model, fake_series
 
 MEMORY = 2**28  # what each fake job claims to need
 
@@ -28,6 +29,7 @@ def install(set_attribute, load_atlas=lambda name: fake_model()):
     """Put the fakes in place with ``setattr`` or ``monkeypatch.setattr``."""
     set_attribute(labeller, "load_model", lambda directory: fake_model())
     set_attribute(labeller, "load_atlas", load_atlas)
+    set_attribute(spaces, "load_bridge", fake_bridge)
     set_attribute(labeller, "label_scans", fake_labellings)
     set_attribute(labeller, "label_series", fake_series)
     set_attribute(labeller, "memory_needed", lambda *job, longitudinal: MEMORY)

@@ -6,6 +6,7 @@ position of its region in ``LOOKUP``, counted from 1.
 
 import json
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,13 +15,17 @@ import numpy as np
 
 from bids_fil.checks.quality import MEASURES
 from bids_fil.errors import InputError
-from bids_fil.image.grid import Volume, transform_points
+from bids_fil.image.grid import Grid, Volume, transform_points
+from bids_fil.image.resample import grid_points, pad_channels
 from bids_fil.labelling.result import TISSUES, HeadMeasures, Parcellation
 from bids_fil.longitudinal.series import Labelled, Refused
+from bids_fil.model.aparcaseg import DerivedAtlas
+from bids_fil.model.bridge import Bridge
 from bids_fil.model.lookup import LookupTable, Region
 from bids_fil.model.settings import TrainingSettings
 from bids_fil.pipeline.measure import with_map_measured
 from bids_fil.progress import silent
+from bids_fil.register.warp import Warp
 
 LOOKUP = LookupTable(
     regions=(
@@ -48,6 +53,7 @@ class FakeModel:
     corrector: str | None = None
     base: object = None
     bundled: bool = False
+    template_digest: str = "spheres"
 
     @property
     def label_model(self):
@@ -55,7 +61,7 @@ class FakeModel:
 
     @property
     def template(self):
-        return SimpleNamespace(owner=self.name, network=None)
+        return SimpleNamespace(owner=self.name, network=None, classes_digest=self.template_digest)
 
     def template_image(self):
         return fake_head()
@@ -92,18 +98,45 @@ def write_dataset(root, *files):
 
 def fake_atlas(name):
     """Stands in for ``load_atlas``. The add-on knows the shells alone, under other numbers."""
-    if name != "dkt":
-        return _BASE
-    regions = [
-        Region(index=1002, name="ctx-lh-shell", color="#ee7733", mirror=2002),
-        Region(index=2002, name="ctx-rh-shell", color="#009988", mirror=1002),
-    ]
-    return fake_model(
-        name=name, lookup=LookupTable(regions=regions), fingerprint="add", base=_BASE, bundled=True
-    )
+    return {"dkt": _ADD_ON, "aparcaseg": _DERIVED}.get(name, _BASE)
 
 
+class _FakeDerived(DerivedAtlas):
+    """The cores have the numbers of the third and the fourth ventricle."""
+
+    @property
+    def lookup(self):
+        cores = LookupTable.from_names({14: "3rd-Ventricle", 15: "4th-Ventricle"})
+        return LookupTable(regions=(*cores.regions, *_SHELLS))
+
+
+_SHELLS = (
+    Region(index=1002, name="ctx-lh-shell", color="#ee7733", mirror=2002),
+    Region(index=2002, name="ctx-rh-shell", color="#009988", mirror=1002),
+)
 _BASE = fake_model(name="neuromorphometrics", bundled=True)
+_ADD_ON = fake_model(
+    name="dkt", lookup=LookupTable(regions=_SHELLS), fingerprint="add", base=_BASE, bundled=True
+)
+_DERIVED = _FakeDerived(_BASE, _ADD_ON)
+
+
+def across_fake_bridge(points):
+    """From the fake MNI space to the fake template's world."""
+    return 0.9 * (points + 3 * np.sin(points[..., [1, 2, 0]] / 20)) + [2, 10, -5]
+
+
+@cache
+def fake_bridge(spacing=8):
+    """Stands in for ``load_bridge``, with grids of few voxels."""
+    grid = Grid((2, 2, 2), nib.affines.from_matvec(104 * np.eye(3), [-52] * 3)).with_spacing(spacing)
+    nodes, fine = grid_points(grid), grid.with_spacing(0.75 * spacing)
+    field = (
+        pad_channels(across_fake_bridge(nodes) / 0.9 - nodes).astype(np.float32, "C").reshape(*grid.shape, 4)
+    )
+    radii = np.linalg.norm(grid_points(fine), axis=1).reshape(fine.shape)
+    tissue_map = Volume(np.select([radii < 35, radii < 70], [2, 1]).astype(np.uint8), fine)
+    return Bridge(Warp(Volume(field, grid), np.eye(4), np.diag([0.9, 0.9, 0.9, 1])), tissue_map, "spheres")
 
 
 def fake_labellings(scans, models, **settings):

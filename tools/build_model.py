@@ -1,4 +1,4 @@
-"""Rebuild the bundled template and models from the data folder. An interrupted build resumes."""
+"""Rebuild the bundled template, models and bridge from the data folder. An interrupted build resumes."""
 
 import argparse
 import time
@@ -24,6 +24,7 @@ from bids_fil.training.template import refine_template
 from bids_fil.training.train import train_model
 from bids_fil.training.workspace import Workspace
 from tools.anatomy import Anatomy
+from tools.bridge import build_bridge
 from tools.data import HEAD_MAPS_TRAIN, IXI_TRAIN, MICCAI_JOINING, MICCAI_TRAIN, DataFolder, LabelledScan
 from tools.head_maps import ROUNDS, start_template
 from tools.tissue_network import trained, untrained
@@ -156,19 +157,27 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="for intermediate results; empty it after changing the code")
     parser.add_argument("--out", type=Path, default=BUNDLED)
     parser.add_argument("--template", type=load_model, metavar="MODEL", help="keep this model's template")
-    parser.add_argument("--only-dkt", action="store_true", help="keep the model in --out, and add dkt to it")
-    parser.add_argument(
-        "--validation", action="store_true", help="learn from the training scans alone; no dkt"
+    only = parser.add_mutually_exclusive_group().add_argument
+    only("--only-dkt", action="store_true", help="keep the model in --out, and add dkt to it")
+    only(
+        "--only-bridge", action="store_true", help="keep the models in --out, and add the bridge to MNI space"
+    )
+    only(
+        "--validation", action="store_true", help="learn from the training scans alone; no dkt and no bridge"
     )
     args = parser.parse_args()
-    if args.validation and (args.only_dkt or args.out == BUNDLED):
-        parser.error("--validation needs an --out of its own, and does not go with --only-dkt")
+    if args.validation and args.out == BUNDLED:
+        parser.error("--validation needs an --out of its own")
     data, kept = DataFolder(args.data), Template(args.template.template.data) if args.template else None
-    if not args.only_dkt:
+    if not (args.only_dkt or args.only_bridge):
         build_model(data, args.work, Recipe(joining=()) if args.validation else Recipe(), kept).save(args.out)
     if not args.validation:
         base = load_model(args.out)
-        build_dkt(data, args.work, base).save_add_on(args.out / "dkt", base)
+        if not args.only_bridge:
+            build_dkt(data, args.work, base).save_add_on(args.out / "dkt", base)
+        if not args.only_dkt:
+            announce("labelling the MNI template")
+            build_bridge(data, base).save(args.out)
     announce(f"wrote {args.out}")
 
 

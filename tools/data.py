@@ -57,6 +57,19 @@ class DataFolder:
     def dkt_lookup_table(self) -> Path:
         return self.root / "mindboggle/derivatives/manual/dseg.tsv"
 
+    @property
+    def mni_brain(self) -> Path:
+        return self.root / "mni/tpl-MNI152NLin2009cAsym_res-01_desc-brain_T1w.nii.gz"
+
+    @property
+    def mni_head(self) -> Path:
+        return self.root / "mni/tpl-MNI152NLin2009cAsym_res-02_T1w.nii.gz"
+
+    @property
+    def freesurfer_scan(self) -> LabelledScan:
+        """Its labels are a model's: FreeSurfer's ``aparc.DKTatlas+aseg``."""
+        return self._labelled("freesurfer", "freesurfer", "sub-0001")
+
     def dkt_scan(self, subject: int) -> LabelledScan:
         """Mindboggle has the people of `MICCAI_TRAIN` and `MICCAI_RESCANNED`, on other grids."""
         return self._labelled("mindboggle", "manual", f"sub-{subject}")
@@ -94,11 +107,14 @@ class DataFolder:
             *map(self.training_scan, MICCAI_TRAIN),
             *self.validation_scans(),
             *map(self.dkt_scan, MICCAI_TRAIN + MICCAI_RESCANNED),
+            self.freesurfer_scan,
             *map(self.ixi_scan, IXI_CHECK),
         ]
         return [
             self.lookup_table,
             self.dkt_lookup_table,
+            self.mni_brain,
+            self.mni_head,
             *(self.root / dataset / "dataset_description.json" for dataset in ("miccai-train", "heads")),
             *(path for one in labelled for path in (one.scan, one.labels)),
             *(self.ixi_scan(subject).scan for subject in IXI_TRAIN),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_fil.app.options import COLLECTIONS, CONTRASTS
@@ -19,6 +19,7 @@ LABEL = re.compile(r"[a-zA-Z0-9+]+")  # an entity's value
 # Spaces in which a head has its own size. Any other is taken for a template's.
 NATIVE_SPACES = ("orig", "native", "individual", "anat", *CONTRASTS)
 RIGID_SPACES = (*NATIVE_SPACES, "scanner", "fsnative", "ACPC", "boldref", "func", "dwi")
+_WARPED = "Warped"
 
 Entities = tuple[tuple[str, str], ...]  # (key, value) pairs in the order of ENTITIES
 
@@ -84,6 +85,19 @@ class Files:
     name: Name
     atlas: str
     base: str | None = None  # of an add-on, with which it shares all files but those that name the atlas
+    mark: str = ""  # follows the contrasts in the desc- of images
+
+    def warped(self, space: str, resolution: int) -> Files:
+        """Name the images in another space, apart from those of every other scan, even one that lies there.
+
+        >>> name = Name((("sub", "01"), ("space", "ACPC")), ("T1w",))
+        >>> Files(Path(), name, "a").warped("MNI", 2).labels.name
+        'sub-01_space-MNI_atlas-a_res-2_desc-T1wSpaceACPCWarped_dseg.nii.gz'
+        """
+        own, new = dict(self.name.entities), {"space": space, "res": str(resolution)}
+        replaced = "".join(key.title() + own[key] for key in new if key in own)
+        entities = tuple((key, (own | new)[key]) for key in ENTITIES if key in own | new)
+        return replace(self, name=replace(self.name, entities=entities), mark=replaced + _WARPED)
 
     @property
     def folder(self) -> Path:
@@ -114,7 +128,7 @@ class Files:
                 re.findall(r"(?<![^+])(flip|inv|mt)(\d+|on|off)(?![^+])", entities.get("acq", ""))
             )
         prefix = "_".join(f"{key}-{entities[key]}" for key in _ORDER if key in entities)
-        return self.folder / f"{prefix}_desc-{self.name.desc}Corrected_{contrast}.nii.gz"
+        return self.folder / f"{prefix}_desc-{self.name.desc}{self.mark}Corrected_{contrast}.nii.gz"
 
     @property
     def template(self) -> str:
@@ -138,6 +152,9 @@ class Files:
         of_base = self._beside("figures", "dseg.svg")
         return of_base.with_name(self.anat(f"atlas-{self.atlas}", "dseg.svg").name) if self.base else of_base
 
+    def figure_in(self, space: str) -> Path:
+        return self._beside("figures", f"{space}.svg")
+
     @property
     def picture(self) -> Path:
         """What review.html shows."""
@@ -151,7 +168,7 @@ class Files:
         prefix, res, value = self.name.prefix.partition("_res-")
         # BIDS puts res- after atlas- and seg-, and before label-.
         middle = f"_{kind}{res}{value}" if kind.startswith(("atlas", "seg")) else f"{res}{value}_{kind}"
-        return self.folder / f"{prefix}{middle}_desc-{self.name.desc}{variant}_{ending}"
+        return self.folder / f"{prefix}{middle}_desc-{self.name.desc}{self.mark}{variant}_{ending}"
 
     def _beside(self, folder: str, ending: str) -> Path:
         return self.root / f"sub-{self.name.subject}" / folder / f"{self.name}_{ending}"
@@ -181,6 +198,12 @@ def entities_in(file_name: str) -> dict[str, str]:
     """
     pairs = (part.partition("-") for part in file_name.split("_")[:-1])
     return {key: value for key, _, value in pairs if value}
+
+
+def is_warped(path: Path) -> bool:
+    """Whether a label map or its sidecar is one of `Files.warped`, and so no labelling of a scan."""
+    entities = entities_in(path.name)
+    return "space" in entities and entities.get("desc", "").endswith(_WARPED)
 
 
 def subject_report(root: Path, subject: str) -> Path:

@@ -9,8 +9,12 @@ from bids_fil.model.settings import DEFAULT_REFINEMENTS
 # By all their names: the BIDS execution specification has its own.
 LEVELS = {"participant": "participant", "group": "group", "subject": "participant", "dataset": "group"}
 MOUNTED_VARIABLE = "BIDS_FIL_OUTPUT_IS_MOUNTED"  # if set, an output on the root file system is refused
-Extra = Literal["confidence", "corrected", "transforms"]
-EXTRAS: tuple[Extra, ...] = get_args(Extra)
+_Saved = Literal["confidence", "corrected", "transforms"]
+# What --output-spaces adds: the fields and the figure, and the images at each resolution.
+_InSpace = Literal["MNI152NLin2009cAsym", "MNI152NLin2009cAsym:res-1", "MNI152NLin2009cAsym:res-2"]
+Extra = Literal[_Saved, _InSpace]
+EXTRAS: tuple[Extra, ...] = get_args(_Saved)
+MNI_IMAGES: dict[int, Extra] = {1: "MNI152NLin2009cAsym:res-1", 2: "MNI152NLin2009cAsym:res-2"}
 CONTRASTS = ("T1w", "UNIT1", "T2w", "PDw", "FLAIR")
 COLLECTIONS = ("MEGRE", "MESE", "VFA", "IRT1", "MP2RAGE", "MPM", "MTS", "MTR")  # of several files each
 # The other anatomical suffixes of BIDS. They are labelled only if asked for, and have not been validated.
@@ -50,7 +54,7 @@ class Options:
     model: Path | None = None  # in their place
     longitudinal: bool = False
     refinements: int = DEFAULT_REFINEMENTS
-    save: frozenset[Extra] = frozenset()
+    save: frozenset[Extra] = frozenset()  # --output-spaces too
     overwrite: bool = False
 
     reference: Path | None = None

@@ -21,7 +21,7 @@ from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import NODE_SPACING, NODES, Inference
 from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.label_model import LabelModel
-from bids_fil.model.settings import ATLASES
+from bids_fil.model.settings import MODELS
 from bids_fil.tissue.classes import BRAIN_CLASSES, BRAIN_VIEW, BrainClass, T
 
 
@@ -96,7 +96,7 @@ def quality_of(deviations: Array) -> Array:
     return 1 / (1 + deviations**4)
 
 
-@lru_cache(len(ATLASES))
+@lru_cache(len(MODELS))
 def _average_subject(label_model: LabelModel) -> tuple[Array, Array]:
     """Return the volumes, and the label id at each node, that latents of zero decode to."""
     patches = label_model.patches

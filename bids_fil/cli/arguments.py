@@ -24,7 +24,7 @@ def parse_options(args: Sequence[str] | None) -> Options:
     settings = [key for key in given if key.startswith(SETTING_PREFIX)]
     given["setting_overrides"] = {key.removeprefix(SETTING_PREFIX): given.pop(key) for key in settings}
     given["verbosity"] = given.pop("verbose", 0) - given.pop("quiet", 0)
-    given["save"] = frozenset(given.get("save", ()))
+    given["save"] = frozenset(itertools.chain(given.get("save", ()), *given.pop("output_spaces", ())))
     for key in ("participants", "sessions"):
         given[key] = list(itertools.chain.from_iterable(given.get(key, ())))
     if pairs := given["participants"]:

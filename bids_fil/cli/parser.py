@@ -10,7 +10,14 @@ from pydantic import Field
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.options import CONTRASTS, EXTRAS, LEVELS
 from bids_fil.cli import values
-from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS, DEFAULT_REFINEMENTS, PRESETS, TrainingSettings
+from bids_fil.model.settings import (
+    ATLASES,
+    DEFAULT_ATLAS,
+    DEFAULT_REFINEMENTS,
+    MNI,
+    PRESETS,
+    TrainingSettings,
+)
 from bids_fil.version import __version__
 
 DESCRIPTION = "Label brain regions in MRI scans of any contrast by Factorisation-based Image Labelling."
@@ -125,8 +132,8 @@ def _add_labelling(add: Any) -> None:
         type=str.lower,
         choices=ATLASES,
         metavar="NAME",
-        help=f"bundled protocols: {' or '.join(ATLASES)}, or both (default: {DEFAULT_ATLAS}; at the group "
-        "level, all in the output folder)",
+        help=f"any of the bundled protocols {', '.join(ATLASES)}; the last is the whole brain in "
+        f"FreeSurfer's numbers (default: {DEFAULT_ATLAS}; at the group level, all in the output folder)",
     )
     add("--model", metavar="DIR", type=values.input_path, help="a trained model in place of the bundled ones")
     add(
@@ -150,6 +157,15 @@ def _add_labelling(add: Any) -> None:
         metavar="OUTPUT",
         help="further outputs: confidence (the probability of each voxel's label), corrected (the scans "
         "without their bias), transforms (the warps to and from the template, and the template)",
+    )
+    add(
+        "--output-spaces",
+        nargs="+",
+        action="extend",
+        type=values.output_space,
+        metavar="SPACE",
+        help=f"also write the outputs in {MNI} at 2 mm, or in {MNI}:res-1 at 1 mm, with the warps to and "
+        "from it and the modulated grey matter",
     )
     add("--overwrite", action="store_true", default=None, help="redo what is already finished")
 

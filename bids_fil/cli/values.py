@@ -15,9 +15,10 @@ from pydantic.fields import FieldInfo
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.inputs.study_tables import column_key, has_value
 from bids_fil.app.names import LABEL
-from bids_fil.app.options import CONTRASTS, LEVELS, SUFFIXES, ContrastSet
+from bids_fil.app.options import CONTRASTS, LEVELS, MNI_IMAGES, SUFFIXES, ContrastSet, Extra
 from bids_fil.errors import InputError
 from bids_fil.io.text import has_columns, is_comment, parse_table, read_text
+from bids_fil.model.settings import MNI
 
 _SPELLINGS = {suffix.lower(): contrasts for suffix, contrasts in SUFFIXES.items()}
 _SUBJECT, _SESSION = "participant_id", "session_id"
@@ -146,6 +147,20 @@ def contrast_set(text: str) -> ContrastSet:
     if len(set(contrasts)) < len(contrasts):
         raise ArgumentTypeError(f"{text!r} names a contrast twice")
     return tuple(contrasts)
+
+
+def output_space(text: str) -> tuple[Extra, Extra]:
+    """Return what is saved for a space: what its resolutions share, and the images of one.
+
+    >>> output_space("MNI152NLin2009cAsym:res-01")
+    ('MNI152NLin2009cAsym', 'MNI152NLin2009cAsym:res-1')
+    """
+    if not (match := re.fullmatch(f"{MNI}(?::res-0?([12]))?", text, re.IGNORECASE)):
+        raise ArgumentTypeError(
+            f"unknown space {text!r}: use {MNI} (2 mm), {' or '.join(MNI_IMAGES.values())}. "
+            "The outputs in the scan's own space are always written"
+        )
+    return MNI, MNI_IMAGES[int(match[1] or 2)]
 
 
 def shard(text: str) -> tuple[int, int]:

@@ -7,9 +7,10 @@ from dataclasses import replace
 from functools import cache
 
 from bids_fil.errors import InputError
+from bids_fil.model.aparcaseg import FROM_DEFAULT, AnyAtlas, DerivedAtlas
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.model import Model
-from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
+from bids_fil.model.settings import APARCASEG, ATLASES, DEFAULT_ATLAS, MODELS
 from bids_fil.model.storage import BUNDLED, load_add_on, load_model
 
 
@@ -59,15 +60,31 @@ def _dkt() -> dict[str, Sequence[int]]:
     return {**lobes, "cortex": [index for lobe in lobes.values() for index in lobe]}
 
 
-_TOTALS = {DEFAULT_ATLAS: _neuromorphometrics(), "dkt": _dkt()}
+def _aparcaseg() -> dict[str, Sequence[int]]:
+    cortex = _dkt()
+    others = {
+        name: [FROM_DEFAULT[index] for index in indices if index in FROM_DEFAULT]
+        for name, indices in _neuromorphometrics().items()
+    }
+    return others | cortex | {"brain": [*others["brain"], *cortex["cortex"]]}
+
+
+_TOTALS = {DEFAULT_ATLAS: _neuromorphometrics(), "dkt": _dkt(), APARCASEG: _aparcaseg()}
 
 
 @cache
-def load_atlas(name: str, /) -> Model:
-    """Return a bundled model. All but the default one are add-ons to that."""
+def load_atlas(name: str, /) -> AnyAtlas:
     if name not in ATLASES:
-        raise InputError(f"There is no atlas {name!r}. The bundled ones are {' and '.join(ATLASES)}.")
-    model = load_model() if name == DEFAULT_ATLAS else load_add_on(BUNDLED / name, load_atlas(DEFAULT_ATLAS))
+        raise InputError(f"There is no atlas {name!r}. The bundled ones are {', '.join(ATLASES)}.")
+    return DerivedAtlas(*map(load_bundled, MODELS)) if name == APARCASEG else load_bundled(name)
+
+
+@cache
+def load_bundled(name: str, /) -> Model:
+    """Return one of the `MODELS`. All but the default one are add-ons to that."""
+    model = (
+        load_model() if name == DEFAULT_ATLAS else load_add_on(BUNDLED / name, load_bundled(DEFAULT_ATLAS))
+    )
     return replace(model, bundled=True)
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from bids_fil.model.aparcaseg import AnyAtlas, models_for
 from bids_fil.model.atlases import with_bundled_totals
 from bids_fil.model.cautions import CAUTIONS, Caution
 from bids_fil.model.legacy import UNMARKED_FINGERPRINT
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.model import Model
+from bids_fil.model.settings import APARCASEG
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,15 +27,20 @@ class ModelCard:
         """By index: the regions whose volumes should not be used."""
         return CAUTIONS.get(self.name, {}) if self.bundled else {}
 
+    @property
+    def is_derived(self) -> bool:
+        return self.bundled and self.name == APARCASEG
+
     @classmethod
-    def of(cls, model: Model) -> ModelCard:
+    def of(cls, model: AnyAtlas) -> ModelCard:
+        (first, *_) = models_for([model])
         bundled = model.bundled or model.fingerprint == UNMARKED_FINGERPRINT
         return cls(
             name=model.name,
             lookup=with_bundled_totals(model.name, model.lookup) if bundled else model.lookup,
             license=model.license,
             description=model.description,
-            has_tissue_network=model.template.network is not None,
-            has_corrector=model.label_model.corrector is not None,
+            has_tissue_network=first.template.network is not None,
+            has_corrector=first.label_model.corrector is not None,
             bundled=bundled,
         )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from bids_fil.model.settings import DEFAULT_ATLAS
+from bids_fil.model.aparcaseg import FROM_DEFAULT
+from bids_fil.model.settings import APARCASEG, DEFAULT_ATLAS
 
 
 class Caution(NamedTuple):
@@ -16,11 +17,13 @@ _UNSTEADY = Caution("Do not use: it differs too much between rescans")
 _UNLIKE = Caution("Do not use: it differs too much from manual labels")
 _BESIDE_LESIONS = Caution("Do not use in old people with white-matter disease: lesions enlarge it", False)
 
+_OF_DEFAULT = {
+    **dict.fromkeys((31, 49, 69), _UNSTEADY),
+    **dict.fromkeys((75, 76, 120, 149, 156), _UNLIKE),
+    **dict.fromkeys((36, 37), _BESIDE_LESIONS),
+}
 # By atlas, and then by index.
 CAUTIONS = {
-    DEFAULT_ATLAS: {
-        **dict.fromkeys((31, 49, 69), _UNSTEADY),
-        **dict.fromkeys((75, 76, 120, 149, 156), _UNLIKE),
-        **dict.fromkeys((36, 37), _BESIDE_LESIONS),
-    }
+    DEFAULT_ATLAS: _OF_DEFAULT,
+    APARCASEG: {number: _OF_DEFAULT[index] for index, number in FROM_DEFAULT.items() if index in _OF_DEFAULT},
 }

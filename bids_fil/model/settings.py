@@ -1,6 +1,6 @@
 """The settings of training. Each field is a flag of the command line and a key of a settings file."""
 
-from typing import Self
+from typing import Final, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -68,5 +68,8 @@ PRESETS = {
 }
 
 DEFAULT_REFINEMENTS = 1
+MNI: Final = "MNI152NLin2009cAsym"  # the one standard space
 DEFAULT_ATLAS = "neuromorphometrics"
-ATLASES = (DEFAULT_ATLAS, "dkt")  # the bundled protocols
+MODELS = (DEFAULT_ATLAS, "dkt")  # the bundled ones
+APARCASEG = "aparcaseg"  # is derived from those
+ATLASES = (*MODELS, APARCASEG)

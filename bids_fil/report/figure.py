@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image, ImageColor
 
-from bids_fil.image.grid import Array, Volume
+from bids_fil.image.grid import Array, Floats, Volume, transform_points
 from bids_fil.labelling.result import TISSUES
 from bids_fil.model.lookup import LookupTable
 from bids_fil.report.areas import areas_of
@@ -83,12 +83,8 @@ def draw(
     for view in brain_slices:
         values = view.of(scan)
         tissue_tiles.append(paint(values, window, view.of(tissue_map), tissue_colours, 0.45))
-        if template_map is None:
-            continue
-        # One line for each border: two colours side by side would blend to grey.
-        white, grey = (view.of(template_map) == tissue for tissue in (WHITE, GREY))
-        edges = outline(white) | outline(white | grey)
-        template_tiles.append(paint(values, window, edges, {1: TEMPLATE_COLOUR}, 0.85))
+        if template_map is not None:
+            template_tiles.append(_outlined(values, window, view.of(template_map)))
 
     label_planes = [
         (plane, _hemisphere(plane, regions.position(plane, at), brain)) for plane, at in LABEL_VIEWS
@@ -106,6 +102,29 @@ def draw(
         )
     areas = areas_of(tiled(label_tiles))
     return render("figure.svg", panels=panels, areas=areas, tile=PIXELS, columns=COLUMNS, heading=HEADING)
+
+
+def draw_normalisation(space: str, template: Volume, scan_at: Callable[[Floats], Floats]) -> str:
+    """Return an SVG document of the outlines of a template's tissue map, on a scan that is warped to it."""
+    grid, is_brain = template.grid, (template.data == GREY) | (template.data == WHITE)
+    brain, voxels = Box.around(is_brain, grid), np.broadcast_arrays(*np.indices(grid.shape, sparse=True))
+    views = [Slice(grid, brain, plane, brain.position(plane, at), PIXELS) for plane, at in BRAIN_VIEWS]
+    points = transform_points(
+        grid.affine, np.stack([[view.of(n) for view in views] for n in voxels], axis=-1)
+    )
+    values = scan_at(points.reshape(-1, 3).astype(np.float32)).reshape(points.shape[:-1])
+    tissue = np.array([view.of(template.data) for view in views])
+    window = window_of(values, tissue != 0)
+    tiles = [_outlined(tile, window, of_tile) for tile, of_tile in zip(values, tissue, strict=True)]
+    planes = [(plane, _hemisphere(plane, brain.position(plane, at), brain)) for plane, at in BRAIN_VIEWS]
+    panel = Panel(f"Normalisation: outlines of {space} on the warped scan", {}, planes, _mosaic(tiles))
+    return render("figure.svg", panels=[panel], areas={}, tile=PIXELS, columns=COLUMNS, heading=HEADING)
+
+
+def _outlined(values: Array, window: tuple[float, float], tissue_map: Array) -> Array:
+    # One line for each border: two colours side by side would blend to grey.
+    white, grey = tissue_map == WHITE, tissue_map == GREY
+    return paint(values, window, outline(white) | outline(white | grey), {1: TEMPLATE_COLOUR}, 0.85)
 
 
 def _hemisphere(plane: Plane, position: float, brain: Box) -> str:

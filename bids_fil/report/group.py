@@ -104,6 +104,7 @@ class Method(NamedTuple):
     longitudinal: bool
     edited: bool
     counted: bool
+    normalisation: bool
 
 
 class RaterPair(NamedTuple):

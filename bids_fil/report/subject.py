@@ -39,6 +39,7 @@ class Section:
     stale: str | None = None  # why it is not of the present inputs
     counted: bool = False  # the volumes are counts of voxels, as before release 0.4.0
     version: str = __version__  # of the release that made the labelling
+    normalisation: str | None = None  # from draw_normalisation
     record: str = ""  # changes with the labelling, so that a stale page can be told
 
     @property

@@ -1,6 +1,7 @@
 import pytest
 
 import bids_fil
+from bids_fil.model.aparcaseg import BASAL_FOREBRAIN, FROM_DEFAULT, VERMIS
 from bids_fil.model.atlases import load_atlas
 from bids_fil.model.card import ModelCard
 from bids_fil.model.legacy import UNMARKED_FINGERPRINT
@@ -31,6 +32,28 @@ def test_dkt_has_freesurfers_regions_its_credit_and_the_encoder_of_its_base():
     assert dkt.label_model.patches.encoder is load_atlas(DEFAULT_ATLAS).label_model.patches.encoder
 
 
+def test_aparcaseg_keeps_each_region_of_its_sources_on_its_side():
+    default, derived = load_atlas(DEFAULT_ATLAS).lookup, load_atlas("aparcaseg").lookup
+    assert len(derived.regions) == 93 and set(load_atlas("dkt").lookup.regions) < set(derived.regions)
+    names = {region.index: region.name for region in derived.regions}
+    for region in default.regions:
+        if region.group == "non-cortical" and region.index not in (*VERMIS, *BASAL_FOREBRAIN):
+            ours = region.name.replace("Exterior", "Cortex").replace(" ", "").lower()
+            assert names[FROM_DEFAULT[region.index]].replace("-", "").lower() == ours
+            assert derived.sides.get(FROM_DEFAULT[region.index]) == default.sides.get(region.index)
+
+
+def test_aparcaseg_has_the_names_that_freesurfer_gives_its_numbers(shared_data):
+    path = shared_data / "freesurfer/derivatives/freesurfer/sub-0001/stats/aseg.stats"
+    rows = [line.split() for line in path.read_text().splitlines() if not line.startswith("#")]
+    theirs = {int(row[1]): row[4] for row in rows}
+    theirs |= {2: "Left-Cerebral-White-Matter", 41: "Right-Cerebral-White-Matter"}  # not in that table
+    ours = {
+        region.index: region.name for region in load_atlas("aparcaseg").lookup.regions if region.index < 1000
+    }
+    assert ours.items() <= theirs.items()
+
+
 def test_the_bundled_files_stay_under_75_mb():
     assert sum(path.stat().st_size for path in BUNDLED.rglob("*") if path.is_file()) < 75e6
 
@@ -59,11 +82,12 @@ def test_the_lobes_share_out_the_cortex_and_both_sides_are_alike(atlas):
         assert set(named) <= set(totals[lobe])
 
 
-def test_the_brain_is_all_but_the_fluid():
-    lookup, totals = named_totals("neuromorphometrics")
+@pytest.mark.parametrize("atlas", [DEFAULT_ATLAS, "aparcaseg"])
+def test_the_brain_is_all_but_the_fluid(atlas):
+    lookup, totals = named_totals(atlas)
     assert all("Vent" in name for name in totals["ventricles"]) and len(totals["ventricles"]) == 6
     assert sorted([*totals["brain"], *totals["ventricles"], "CSF"]) == sorted(r.name for r in lookup.regions)
-    assert totals["hippocampus_left"] == ["Left Hippocampus"]
+    assert totals["hippocampus_left"] in (["Left Hippocampus"], ["Left-Hippocampus"])
 
 
 def test_a_table_without_totals_sums_its_groups_and_a_sum_with_a_missing_part_is_left_out():
@@ -77,7 +101,7 @@ def test_a_table_without_totals_sums_its_groups_and_a_sum_with_a_missing_part_is
 
 
 def test_python_refuses_an_unknown_atlas_and_one_beside_a_model():
-    with pytest.raises(bids_fil.InputError, match="neuromorphometrics and dkt"):
+    with pytest.raises(bids_fil.InputError, match="neuromorphometrics, dkt, aparcaseg"):
         bids_fil.label(fake_head(), atlas="aal")
     with pytest.raises(bids_fil.InputError, match="not both"):
         bids_fil.label(fake_head(), BUNDLED, atlas="dkt")

@@ -14,6 +14,7 @@ from bids_fil.app.group.ratings import to_rate
 from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import Tables
+from bids_fil.model.settings import MNI
 from bids_fil.report.group import Counts, GroupResults, Method
 
 log = logging.getLogger(__name__)
@@ -89,4 +90,5 @@ class Census:
             sidecar.longitudinal,
             sidecar.edited,
             counted=version == "0.3.0",
+            normalisation=MNI in sidecar.saved,
         )

@@ -18,6 +18,7 @@ from bids_fil.app.inputs.study_tables import labels_meant
 from bids_fil.app.names import LABEL, Entities, Name, acquisition_of, copy_rank
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import Atlas
+from bids_fil.app.outputs.derived import remove_if_outdated
 from bids_fil.app.outputs.edits import recount
 from bids_fil.app.outputs.freshness import Freshness
 from bids_fil.app.outputs.records import Finished, output_subjects, read_subject
@@ -84,6 +85,7 @@ def take_stock(
         problems.add(
             label, "missing", "The input dataset has no scan of this subject that fits the selection."
         )
+    finished = [one for one in finished if not remove_if_outdated(one)]
     for one in finished if not options.atlases else ():
         if one.files.atlas not in [atlas.name for atlas in atlases]:
             problems.add(one.name, "refused", _FOREIGN.format(one.files.labels.name))

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_fil.app.names import ENTITIES, NATIVE_SPACES, NUMBERED, Entities, entities_in
+from bids_fil.app.names import ENTITIES, NATIVE_SPACES, NUMBERED, Entities, entities_in, is_warped
 from bids_fil.app.options import Options
 from bids_fil.errors import InputError
 from bids_fil.io.files import is_folder, is_listed
@@ -69,7 +69,11 @@ class Reference:
         found: dict[tuple[object, ...], ReferenceMap] = {}
         for path in sorted((self.root / f"sub-{subject}").rglob("sub-*_dseg.nii*")):
             entities = entities_in(path.name)
-            if path.name.endswith((".nii", ".nii.gz")) and inherited <= entities.items():
+            if (
+                path.name.endswith((".nii", ".nii.gz"))
+                and inherited <= entities.items()
+                and not is_warped(path)
+            ):
                 if entities.get("space") in NATIVE_SPACES:
                     del entities["space"]
                 if not sessions or entities.get("ses", sessions[0]) in sessions:

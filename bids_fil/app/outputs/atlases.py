@@ -17,12 +17,12 @@ from bids_fil.errors import InputError
 from bids_fil.io.files import exists
 from bids_fil.io.text import read_json, tsv_text
 from bids_fil.labelling.result import TISSUES
+from bids_fil.model.aparcaseg import AnyAtlas
 from bids_fil.model.atlases import with_bundled_totals
 from bids_fil.model.card import ModelCard
 from bids_fil.model.legacy import UNMARKED_FINGERPRINT
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.lookup_files import lookup_text, read_lookup
-from bids_fil.model.model import Model
 
 _TISSUE_NAMES = {"GM": "Gray Matter", "WM": "White Matter", "CSF": "Cerebrospinal Fluid"}
 _COLUMNS = {
@@ -71,7 +71,7 @@ class Atlas:
         return f"atlas-{self.name}_" if self.claim.model.base else ""
 
 
-def claim_for_model(root: Path, model: Model) -> None:
+def claim_for_model(root: Path, model: AnyAtlas) -> None:
     """Write the model's tables, unless the folder holds labellings that cannot be mixed with its own."""
     path, card = root / f"atlas-{model.name}_description.json", ModelCard.of(model)
     description = {
@@ -147,7 +147,7 @@ def _read_claim(path: Path) -> Claim:
     return Claim(ModelId(name=name, fingerprint=str(about.get("Fingerprint") or ""), base=base), about)
 
 
-def _refuse_others(root: Path, model: Model, bundled: bool) -> None:
+def _refuse_others(root: Path, model: AnyAtlas, bundled: bool) -> None:
     for other in read_claims(root):
         if other.model != ModelId.of(model) and not (bundled and other.bundled):
             raise InputError(

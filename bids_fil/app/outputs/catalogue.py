@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,19 +14,22 @@ import numpy as np
 
 from bids_fil.app.inputs.discovery import Job
 from bids_fil.app.names import Files
-from bids_fil.app.options import Extra
+from bids_fil.app.options import MNI_IMAGES, Extra
 from bids_fil.app.outputs.folder import json_text
-from bids_fil.app.outputs.records import TISSUE_CLASSES, Sidecar
+from bids_fil.app.outputs.records import REGIONS, TISSUE_CLASSES, Sidecar
 from bids_fil.app.outputs.regions import regions_text
+from bids_fil.app.outputs.spaces import InMni
 from bids_fil.app.outputs.transforms import displacement_image
 from bids_fil.image.grid import Array
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import TISSUES, Labelling
+from bids_fil.model.settings import MNI
 from bids_fil.report.figure import draw_labelling
 from bids_fil.report.picture import draw_picture
 
 # Rounded down, so that a stored 255 is not read as more than 1.
 _PROBABILITY_STEP = np.nextafter(np.float32(1 / 255), np.float32(0))
+_MNI_TEMPLATE = f"https://templateflow.s3.amazonaws.com/tpl-{MNI}/tpl-{MNI}_res-0{{}}_T1w.nii.gz"
 
 
 class Scope(Enum):
@@ -42,6 +45,10 @@ class Made:
     scans: Sequence[Scan]
     labelling: Labelling
     sidecar: Sidecar
+
+    @cached_property
+    def in_mni(self) -> InMni:
+        return InMni(self.labelling)
 
 
 Render = Callable[[Made], nib.Nifti1Image | bytes | str]
@@ -104,6 +111,59 @@ def outputs_of(files: Files) -> Iterator[Output]:
         save="transforms",
     )
     yield Output(files.stored_fit, head, lambda made: made.labelling.head.stored_fit, needed=False)
+    yield Output(files.figure_in(MNI), head, lambda made: made.in_mni.figure(), save=MNI)
+    to_mni, from_mni = (f"from-{a}_to-{b}_mode-image" for a, b in ((first, MNI), (MNI, first)))
+    yield Output(
+        files.anat(from_mni, "xfm.nii.gz"), head, lambda made: made.in_mni.field_from_mni(), save=MNI
+    )
+    yield Output(files.anat(to_mni, "xfm.nii.gz"), head, lambda made: made.in_mni.field_to_mni(), save=MNI)
+    for resolution in MNI_IMAGES:
+        yield from _images_in_mni(files.warped(MNI, resolution), resolution)
+
+
+def _images_in_mni(files: Files, mm: int) -> Iterator[Output]:
+    head, output = Scope.HEAD, partial(Output, save=MNI_IMAGES[mm])
+    about = partial(_about, SpatialReference=_MNI_TEMPLATE.format(mm), Resolution=f"{mm} x {mm} x {mm} mm")
+
+    def tissue(number: int, made: Made) -> nib.Nifti1Image:
+        return _in_255ths(made.in_mni.tissue(number, mm))
+
+    yield output(
+        files.labels,
+        Scope.ATLAS,
+        lambda made: made.in_mni.labels(made.labelling.label_map, mm),
+        about(REGIONS["Description"]),
+        follows_map=True,
+    )
+    yield output(
+        files.tissue_map,
+        head,
+        lambda made: made.in_mni.labels(made.labelling.head.tissue_map, mm),
+        about(TISSUE_CLASSES["Description"]),
+    )
+    yield output(
+        files.anat("label-brain", "mask.nii.gz"),
+        head,
+        lambda made: made.in_mni.labels(made.labelling.head.brain_mask, mm),
+        about("Brain tissue and ventricles", Type="Brain"),
+    )
+    for n, name in enumerate(TISSUES):
+        path = files.anat(f"label-{name}", "probseg.nii.gz")
+        yield output(path, head, partial(tissue, n), about(f"Each voxel's fraction of {name}"))
+    yield output(
+        files.anat("label-GM", "probseg.nii.gz", "Modulated"),
+        head,
+        lambda made: made.in_mni.modulated_grey_matter(mm),
+        about("The person's mm3 of grey matter for each mm3: the fraction times the warp's Jacobian"),
+    )
+    yield output(
+        files.corrected(files.name.contrasts[0]),
+        head,
+        lambda made: made.in_mni.scan(mm),
+        lambda made: about("The scan without its bias field", SkullStripped=made.sidecar.skull_stripped)(
+            made
+        ),
+    )
 
 
 class File(NamedTuple):
@@ -141,7 +201,10 @@ def _tissue(number: int, made: Made) -> nib.Nifti1Image:
 
 
 def _probabilities(made: Made, data: Array) -> nib.Nifti1Image:
-    image = made.labelling.scan.to_image(data)
+    return _in_255ths(made.labelling.scan.to_image(data))
+
+
+def _in_255ths(image: nib.Nifti1Image) -> nib.Nifti1Image:
     image.header.set_slope_inter(_PROBABILITY_STEP, 0)
     return image
 

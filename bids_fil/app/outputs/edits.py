@@ -45,6 +45,7 @@ class LabelMap:
     counted: bool = False  # the sidecar, the table and the figure are of these voxels
     origin: Origin | None = None
     fault: str = ""  # why it is unusable
+    edit: str = ""  # the digest of its voxels, if it is EDITED
 
     @property
     def replaceable(self) -> bool:
@@ -78,7 +79,9 @@ def examine_map(files: Files, sidecar: Sidecar | None, lookup: LookupTable, fres
     is_counted = bool(counted and counted.digest == digest)
     if digest == (origin.digest if origin else fresh) or (is_counted and not edited):
         return LabelMap(MapState.OURS, sha256, is_counted and not edited, origin)
-    return LabelMap(MapState.EDITED if origin else MapState.UNKNOWN, sha256, is_counted, origin)
+    if not origin:
+        return LabelMap(MapState.UNKNOWN, sha256, is_counted)
+    return LabelMap(MapState.EDITED, sha256, is_counted, origin, edit=digest)
 
 
 def origin_of(files: Files, sidecar: Sidecar | None) -> Origin | None:

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
 
-from bids_fil.app.names import ENTITIES, Files, Name
+from bids_fil.app.names import ENTITIES, Files, Name, is_warped
 from bids_fil.app.options import Extra
 from bids_fil.app.outputs.regions import read_regions
 from bids_fil.app.outputs.verdict import NO_VERDICT, Verdict
@@ -28,7 +28,7 @@ from bids_fil.labelling.result import RegionValues
 from bids_fil.measures.columns import COLUMNS, VOLUME
 
 if TYPE_CHECKING:
-    from bids_fil.model.model import Model
+    from bids_fil.model.aparcaseg import AnyAtlas
 
 # Raised when a release changes the outputs in a way that an older one would misread.
 FORMAT_VERSION = 1
@@ -40,6 +40,7 @@ _CAUSES = {
     "lesion_mask": "the lesion mask",
     "further_masks": "a further lesion mask",
     "series": "the person's series of scans",
+    "edited_maps": "a label map that it is derived from",
     "model": "the model",
     "refinements": "--refinements",
     "software_version": "the version of bids-fil",
@@ -61,7 +62,7 @@ class ModelId(Record):
     base: str | None = None  # of an add-on: the name of the model that it adds to
 
     @classmethod
-    def of(cls, model: Model) -> ModelId:
+    def of(cls, model: AnyAtlas) -> ModelId:
         return cls(
             name=model.name, fingerprint=model.fingerprint, base=model.base.name if model.base else None
         )
@@ -91,6 +92,7 @@ class Recipe(Record):
     lesion_mask: InputFile | None = None
     further_masks: tuple[InputFile, ...] = ()  # of the lesion in other scans
     series: str | None = None  # a hash of the inputs of all sessions that are labelled together
+    edited_maps: tuple[str, ...] = ()  # of a derived atlas: the digests of its sources that were edited
 
     @property
     def made_from(self) -> Inputs:
@@ -264,7 +266,7 @@ def read_subject(root: Path, subject: str) -> SubjectResults:
     folder = root / f"sub-{subject}"
     pattern = "anat/sub-*_atlas-*_dseg.json"
     finished, failures, damaged = [], [], []
-    for path in itertools.chain(folder.glob(pattern), folder.glob(f"ses-*/{pattern}")):
+    for path in itertools.filterfalse(is_warped, [*folder.glob(pattern), *folder.glob(f"ses-*/{pattern}")]):
         try:
             finished.append(read_finished(root, path))
         except InputError as error:

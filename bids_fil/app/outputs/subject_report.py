@@ -22,6 +22,7 @@ from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_listed
 from bids_fil.io.text import read_text
 from bids_fil.model.card import ModelCard
+from bids_fil.model.settings import MNI
 from bids_fil.model.totals import Totals
 from bids_fil.report.charts import Chart, course_charts
 from bids_fil.report.subject import Section, records_on, subject_page
@@ -118,7 +119,7 @@ def _is_gone(path: Path) -> bool:
 
 
 def _section(anchor: str, finished: Finished, model: ModelCard, stale: str | None) -> Section:
-    sidecar = finished.sidecar
+    sidecar, in_mni = finished.sidecar, finished.files.figure_in(MNI)
     return Section(
         name=anchor,
         model=model,
@@ -138,5 +139,6 @@ def _section(anchor: str, finished: Finished, model: ModelCard, stale: str | Non
         stale=stale,
         counted=sidecar.recipe.software_version == "0.3.0",
         version=sidecar.recipe.software_version,
+        normalisation=read_text(in_mni) if MNI in sidecar.saved and exists(in_mni) else None,
         record=_record(finished, stale),
     )

@@ -17,8 +17,8 @@ from bids_fil.app.outputs.regions import read_regions
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists
 from bids_fil.io.text import read_json
+from bids_fil.model.aparcaseg import AnyAtlas
 from bids_fil.model.lookup import LookupTable
-from bids_fil.model.model import Model
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class OnDisk:
 
 @dataclass(frozen=True)
 class Survey:
-    atlases: Mapping[Model, OnDisk]
+    atlases: Mapping[AnyAtlas, OnDisk]
     head: HeadRecord | None
     whole: frozenset[Path]  # of the head's outputs
     failure: Failure | None
@@ -53,7 +53,7 @@ class Survey:
 
 
 def survey(
-    root: Path, name: Name, models: Sequence[Model], fresh: Mapping[Model, str] | None = None
+    root: Path, name: Name, models: Sequence[AnyAtlas], fresh: Mapping[AnyAtlas, str] | None = None
 ) -> Survey:
     """``fresh`` has the digests of maps that were just made, which may show an unknown one to be ours."""
     atlases = {}

@@ -10,8 +10,11 @@ from bids_fil.image.grid import Array, Grid, Volume, transform_points
 _RAS_TO_LPS = np.array([-1, -1, 1])
 
 
-def displacement_image(warp: Volume) -> nib.Nifti1Image:
-    """Return the field that takes each node of the warp's grid to the position that the warp holds."""
+def displacement_image(warp: Volume, step: float | None = None) -> nib.Nifti1Image:
+    """Return the field that takes each node of the warp's grid to the position that the warp holds.
+
+    ``step`` rounds it to multiples of so many mm.
+    """
     grid, displacement = warp.grid, warp.data - _positions(warp.grid)
     axes = grid.affine[:3, :3] / grid.spacing
     if not np.allclose(axes.T @ axes, np.eye(3), atol=1e-5):  # ITK refuses a sheared grid
@@ -22,6 +25,8 @@ def displacement_image(warp: Volume) -> nib.Nifti1Image:
         )
         grid = _enclosing(grid)
         displacement = interpolate(transform_points(warp.grid.inverse, _positions(grid)))
+    if step:
+        displacement = np.rint(displacement / step) * step
     image = nib.Nifti1Image((displacement * _RAS_TO_LPS).astype(np.float32)[:, :, :, None, :], grid.affine)
     image.set_qform(grid.affine, "scanner")
     image.set_sform(grid.affine, "scanner")

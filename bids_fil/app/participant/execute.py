@@ -9,8 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
+import numba
+from threadpoolctl import threadpool_limits
 
 from bids_fil.app.inputs.discovery import Job
+from bids_fil.app.names import Files
 from bids_fil.app.outputs.catalogue import Made, Scope, files_of
 from bids_fil.app.outputs.edits import MapState, identify_map, keep_origin, with_map
 from bids_fil.app.outputs.records import Failure, Origin, Sidecar
@@ -23,7 +26,8 @@ from bids_fil.io.files import checksum, exists
 from bids_fil.io.scan import Scan
 from bids_fil.io.write import image_bytes
 from bids_fil.labelling.result import Labelling
-from bids_fil.model.model import Model
+from bids_fil.model.aparcaseg import AnyAtlas, DerivedAtlas
+from bids_fil.pipeline.derive import derive
 
 _Contents = dict[Path, bytes | str]
 
@@ -33,17 +37,19 @@ class OvertakenError(InputError):
 
 
 def execute(
-    plan: Plan, job: Job, scans: Sequence[Scan], labellings: Mapping[Model, Labelling], threads: int
+    plan: Plan, job: Job, scans: Sequence[Scan], labellings: Mapping[AnyAtlas, Labelling], threads: int
 ) -> list[Sidecar]:
     """Return the sidecars that were written."""
     if any(step.model not in labellings for step in plan.atlases):
         raise OvertakenError(f"{job.name}: its outputs changed while it was labelled. Repeat the command.")
-    made = [_made(step, plan, job, scans, labellings[step.model]) for step in plan.atlases]
+    made = [_made(step, plan, job, scans, _with_edited_sources(step, labellings)) for step in plan.atlases]
     outputs, of_head = files_of(plan.files, Scope.HEAD), plan.head.write if plan.head else ()
     if plan.head:
         labelling = next(iter(labellings.values()))
         head = Made(job, scans, labelling, describe(job, plan.head.record.recipe, scans, labelling, ()))
-    with ThreadPoolExecutor(threads) as pool:
+    # Files are rendered side by side, so each has one thread.
+    pool = ThreadPoolExecutor(threads, initializer=numba.set_num_threads, initargs=(1,))
+    with threadpool_limits(1, "blas"), pool:
         atlases = [
             pool.submit(_render_atlas, step, one) for step, one in zip(plan.atlases, made, strict=True)
         ]
@@ -71,6 +77,24 @@ def execute(
     return [sidecar for _, sidecar in rendered]
 
 
+def _with_edited_sources(step: AtlasStep, labellings: Mapping[AnyAtlas, Labelling]) -> Labelling:
+    if not (isinstance(atlas := step.model, DerivedAtlas) and step.edited_sources):
+        return labellings[step.model]
+    edited = {one: _with_map(labellings[one], found.files) for one, found in step.edited_sources.items()}
+    base, cortex = (edited.get(one, labellings[one]) for one in (atlas.base, atlas.cortex))
+    derived = derive(atlas, base, cortex, base.label_map != labellings[atlas.base].label_map)
+    notes = (f"It is derived from the edited label map of {one.name}." for one in edited)
+    regions = derived.parcellation
+    return replace(derived, parcellation=replace(regions, warnings=(*regions.warnings, *notes)))
+
+
+def _with_map(labelling: Labelling, files: Files) -> Labelling:
+    try:
+        return with_map(labelling, files.labels)
+    except InputError as error:
+        raise kept(files, str(error)) from error
+
+
 def _made(step: AtlasStep, plan: Plan, job: Job, scans: Sequence[Scan], labelling: Labelling) -> Made:
     files, label_map = step.found.files, step.found.label_map
     sidecar = None if step.anew else step.found.sidecar
@@ -85,10 +109,7 @@ def _made(step: AtlasStep, plan: Plan, job: Job, scans: Sequence[Scan], labellin
     if step.keeps_map:
         if label_map.state is MapState.UNKNOWN:
             raise kept(files, "No record says which scan the label map is of, and labelling gives another.")
-        try:
-            labelling = with_map(labelling, files.labels)
-        except InputError as error:
-            raise kept(files, str(error)) from error
+        labelling = _with_map(labelling, files)
     edited = step.keeps_map and label_map.state is MapState.EDITED
     update = {"saved": tuple(sorted(step.save)), "edited": edited}
     return Made(job, scans, labelling, sidecar.model_copy(update=update))

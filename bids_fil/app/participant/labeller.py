@@ -29,10 +29,11 @@ from bids_fil.io.read import inspect_scan
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal.series import Refused, label_series
+from bids_fil.model.aparcaseg import AnyAtlas, models_for
 from bids_fil.model.atlases import load_atlas
-from bids_fil.model.model import Model
-from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS
+from bids_fil.model.settings import ATLASES, DEFAULT_ATLAS, MNI
 from bids_fil.model.storage import load_model
+from bids_fil.pipeline.derive import with_derived
 from bids_fil.pipeline.label import label_scans, memory_needed
 from bids_fil.pipeline.masks import read_masked
 from bids_fil.progress import Progress
@@ -55,8 +56,8 @@ class Labeller:
     """Holds the models for all the scans that one process labels."""
 
     options: Options
-    models: Sequence[Model]
-    others: Sequence[Model]  # the bundled atlases that only the folder has
+    models: Sequence[AnyAtlas]
+    others: Sequence[AnyAtlas]  # the bundled atlases that only the folder has
 
     @classmethod
     def load(cls, options: Options) -> Labeller:
@@ -74,7 +75,9 @@ class Labeller:
     def memory_for(self, job: Job) -> int:
         """Return the bytes that the job needs, judged from the headers."""
         grids = [inspect_scan(scan.source) for scan in job.scans]
-        return memory_needed(grids, [*self.models, *self.others], longitudinal=self.options.longitudinal)
+        return memory_needed(
+            grids, models_for([*self.models, *self.others]), longitudinal=self.options.longitudinal
+        )
 
     def abandon(self, task: Task, cause: str) -> list[Status]:
         """Record that the process which had the task is gone."""
@@ -137,7 +140,7 @@ class _Attempt:
             remove(unwanted)
             record_failure(found.files.failure, job, message, self._conditions if final else None)
 
-    def _survey(self, job: Job, fresh: Mapping[Model, str] | None = None) -> Survey:
+    def _survey(self, job: Job, fresh: Mapping[AnyAtlas, str] | None = None) -> Survey:
         models = [*self._labeller.models, *self._labeller.others]
         return survey(self._options.output_dir, job.name, sorted(models, key=lambda m: bool(m.base)), fresh)
 
@@ -217,15 +220,17 @@ class _Attempt:
             changes = (s.found.sidecar.recipe.change_to(s.recipe) for s in one.atlases if s.found.sidecar)
             for change in dict.fromkeys(filter(None, changes)):
                 log.info("%s: labelling again, because %s changed.", job.name, change)
-        models = list(dict.fromkeys([*(step.model for step in steps)] or self._labeller.models[:1]))
-        corrected = any(one.head and "corrected" in one.head.record.saved for one in plans.values())
-        jobs, refinements = list(self._inputs), self._options.refinements
+        atlases = list(dict.fromkeys([*(step.model for step in steps)] or self._labeller.models[:1]))
+        corrected = any(
+            one.head and {"corrected", MNI} & set(one.head.record.saved) for one in plans.values()
+        )
+        jobs, models, refinements = list(self._inputs), models_for(atlases), self._options.refinements
         progress("Reading", 0.0)
         if not self._options.longitudinal:
             scans = _read(jobs[0])
             made = label_scans(scans, models, refinements=refinements, corrected=corrected, progress=progress)
             progress("Writing", 1.0)
-            self._write(jobs[0], scans, dict(zip(models, made, strict=True)))
+            self._write(jobs[0], scans, with_derived(atlases, made))
             return
         subject = self._options.output_dir / f"sub-{jobs[0].name.subject}"
         with private_folder(subject / "series", self._options.work_dir) as folder:
@@ -245,13 +250,15 @@ class _Attempt:
                         self.fail(job, str(end.error), final=not isinstance(end.error, UnreadableError))
                     else:
                         with self._guard(job):
-                            self._write(job, end.scans, dict(zip(models, end.labellings, strict=True)))
+                            self._write(job, end.scans, with_derived(atlases, end.labellings))
                     del end  # before the next session is in memory too
 
-    def _write(self, job: Job, scans: Sequence[Scan], labellings: Mapping[Model, Labelling]) -> None:
+    def _write(self, job: Job, scans: Sequence[Scan], labellings: Mapping[AnyAtlas, Labelling]) -> None:
         """Labelling takes a while, so the plan is made again: users edit, and other runs write, meanwhile."""
-        unknown = [m for m in labellings if self._surveys[job].atlases[m].label_map.state is MapState.UNKNOWN]
-        fresh = {model: digest_of(labellings[model].label_map) for model in unknown}
+        unknown = [
+            m for m, one in self._surveys[job].atlases.items() if one.label_map.state is MapState.UNKNOWN
+        ]
+        fresh = {model: digest_of(labellings[model].label_map) for model in unknown if model in labellings}
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
                 now = plan(self._survey(job, fresh), self._request(job))

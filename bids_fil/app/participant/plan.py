@@ -1,17 +1,19 @@
 """From what is on disk to what a run will do about it. Nothing here reads or writes a file.
 
-Three rules decide:
+Four rules decide:
 
 - A label map is replaced only if it is known to be ours and unchanged, or on ``--overwrite``.
 - Files of the present recipe stay, and only what is missing or damaged is written beside them.
 - When the head's files are made anew, so are those of all the scan's atlases.
+- A derived atlas is made anew when the edits of its sources change.
 """
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from bids_fil.app.names import Files
@@ -21,13 +23,13 @@ from bids_fil.app.outputs.edits import MapState
 from bids_fil.app.outputs.records import HeadRecord, Inputs, ModelId, Recipe, Sidecar
 from bids_fil.app.outputs.survey import OnDisk, Survey
 from bids_fil.errors import InputError
-from bids_fil.model.model import Model, base_first
+from bids_fil.model.aparcaseg import AnyAtlas, base_of, models_for
 from bids_fil.version import __version__
 
 
 @dataclass(frozen=True)
 class Request:
-    models: Sequence[Model]
+    models: Sequence[AnyAtlas]
     inputs: Inputs
     series: str | None
     refinements: int
@@ -35,7 +37,7 @@ class Request:
     overwrite: bool = False
     anew: bool = False  # nothing that is on disk may stay but edits, whatever its recipe says
 
-    def recipe(self, model: Model) -> Recipe:
+    def recipe(self, model: AnyAtlas) -> Recipe:
         return Recipe(
             inputs=self.inputs.scans,
             lesion_mask=next(iter(self.inputs.masks), None),
@@ -49,7 +51,7 @@ class Request:
     def has_inputs_of(self, recipe: Recipe) -> bool:
         return (recipe.made_from, recipe.series) == (self.inputs, self.series)
 
-    def may_replace(self, model: Model, found: OnDisk) -> bool:
+    def may_replace(self, model: AnyAtlas, found: OnDisk) -> bool:
         return found.label_map.replaceable or (self.overwrite and model in self.models)
 
 
@@ -63,13 +65,14 @@ class HeadStep:
 class AtlasStep:
     """Ends with the sidecar."""
 
-    model: Model
+    model: AnyAtlas
     found: OnDisk
     recipe: Recipe
     save: frozenset[Extra]
     write: tuple[Path, ...]
     keeps_map: bool
     anew: bool  # or else the sidecar on disk still holds
+    edited_sources: Mapping[AnyAtlas, OnDisk]  # of a derived atlas
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class Plan:
     head: HeadStep | None = None
     atlases: tuple[AtlasStep, ...] = ()
     neighbour: Sidecar | None = None  # of a labelling on the head's files, if those stay
-    recount: tuple[Model, ...] = ()  # edits that need no labelling
+    recount: tuple[AnyAtlas, ...] = ()  # edits that need no labelling
 
     @property
     def needs_labelling(self) -> bool:
@@ -88,7 +91,7 @@ class Plan:
 
 def plan(survey: Survey, request: Request) -> Plan:
     """Raise `InputError` if a label map that may not be replaced stands in the way."""
-    recipe = request.recipe(base_first(request.models)[0])
+    recipe = request.recipe(base_of(request.models))
     record = survey.head if survey.head and survey.head.recipe == recipe else None
     held = _head_is_held(survey, request, is_current=bool(record))
     anew = not held and (not record or request.overwrite or request.anew)
@@ -96,8 +99,11 @@ def plan(survey: Survey, request: Request) -> Plan:
     kept_models = [m for m, found in survey.atlases.items() if m in request.models or found.present]
     first = min(kept_models, key=lambda model: bool(model.base))
     for model, found in survey.atlases.items():
-        if model in request.models or (anew and found.present):
-            if step := _atlas_step(model, found, request, anew, is_first=model == first):
+        sources = _edited_sources(model, survey, request)
+        edits = _edits(sources)
+        is_behind = found.sidecar and all(edits) and edits != found.sidecar.recipe.edited_maps
+        if model in request.models or (anew and found.present) or is_behind:
+            if step := _atlas_step(model, found, request, anew, sources, is_first=model == first):
                 steps.append(step)
             elif not found.label_map.counted:
                 recount.append(model)
@@ -116,7 +122,7 @@ def plan(survey: Survey, request: Request) -> Plan:
 
 def _head_is_held(survey: Survey, request: Request, *, is_current: bool) -> bool:
     """Adding an atlas leaves the base's labelling of the same inputs alone, and with it the head's files."""
-    base = base_first(request.models)[0]
+    base = base_of(request.models)
     found = None if base in request.models or request.anew else survey.atlases.get(base)
     if not (found and found.sidecar and request.has_inputs_of(found.sidecar.recipe)):
         return False
@@ -125,32 +131,57 @@ def _head_is_held(survey: Survey, request: Request, *, is_current: bool) -> bool
     return found.label_map.state is not MapState.ABSENT and (is_current or has_extras)
 
 
+def _edited_sources(model: AnyAtlas, survey: Survey, request: Request) -> dict[AnyAtlas, OnDisk]:
+    """Return the labellings that an atlas is derived from, where their maps hold corrections or may."""
+    return {
+        source: found
+        for source in models_for([model])
+        if source is not model and (found := survey.atlases.get(source))
+        if found.label_map.state is not MapState.UNKNOWN and not request.may_replace(source, found)
+    }
+
+
+def _edits(sources: Mapping[AnyAtlas, OnDisk]) -> tuple[str, ...]:
+    return tuple(source.label_map.edit for source in sources.values())
+
+
 def _atlas_step(
-    model: Model, found: OnDisk, request: Request, head_anew: bool, *, is_first: bool
+    model: AnyAtlas,
+    found: OnDisk,
+    request: Request,
+    head_anew: bool,
+    sources: Mapping[AnyAtlas, OnDisk],
+    *,
+    is_first: bool,
 ) -> AtlasStep | None:
-    label_map, sidecar, recipe = found.label_map, found.sidecar, request.recipe(model)
+    for source in sources.values():
+        if source.label_map.state is MapState.UNUSABLE:
+            raise kept(source.files, source.label_map.fault)
+    label_map, sidecar, edits = found.label_map, found.sidecar, {"edited_maps": _edits(sources)}
+    recipe = request.recipe(model).model_copy(update=edits)
+    step = partial(AtlasStep, model, found, recipe, edited_sources=sources)
     overwrite = request.overwrite and model in request.models
     protected = not request.may_replace(model, found)
     if protected and label_map.state is MapState.UNUSABLE:
         raise kept(found.files, label_map.fault)
     if protected and label_map.origin and not _same_content(label_map.origin.recipe, recipe):
         raise kept(found.files, "The scan has changed since its label map was edited.")
-    same = sidecar is not None and sidecar.recipe == recipe and not overwrite
+    same = sidecar is not None and sidecar.recipe.model_copy(update=edits) == recipe and not overwrite
     save = request.save if model in request.models else frozenset()
     if sidecar and (same or protected):
         save |= set(sidecar.saved)  # they are still wanted, and should not vanish
     stands = label_map.state is MapState.EDITED or label_map.counted
     wanted = files_of(found.files, Scope.ATLAS, save)
-    if head_anew or not (sidecar and same and stands):
+    if head_anew or not (sidecar and same and stands and sidecar.recipe == recipe):
         everything = tuple(p for p, file in wanted.items() if is_first or not file.output.once)
-        return AtlasStep(model, found, recipe, save, everything, keeps_map=protected, anew=True)
+        return step(save, everything, keeps_map=protected, anew=True)
     write = _lacking(found.files, Scope.ATLAS, save, found.whole)
     if not label_map.counted:
         outdated = [p for p, file in wanted.items() if file.output.follows_map and file.output.needed]
         if write or set(outdated) != {found.files.figure, found.files.volumes}:  # or else a recount will do
             write = tuple(dict.fromkeys([*write, *outdated]))
     if write or save != set(sidecar.saved):
-        return AtlasStep(model, found, recipe, save, write, keeps_map=True, anew=False)
+        return step(save, write, keeps_map=True, anew=False)
     return None
 
 
@@ -165,7 +196,9 @@ def _lacking(
     return tuple(path for path, file in wanted.items() if file.output.needed and path not in whole)
 
 
-def after_failure(survey: Survey, request: Request, outdated: Collection[Model]) -> tuple[Path, ...] | None:
+def after_failure(
+    survey: Survey, request: Request, outdated: Collection[AnyAtlas]
+) -> tuple[Path, ...] | None:
     """Return what a job that failed removes: the ``outdated`` labellings, and what is unfinished.
 
     None if the failure is not even recorded, since every labelling that was asked for is kept.

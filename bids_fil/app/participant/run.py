@@ -24,6 +24,7 @@ from bids_fil.app.names import Name, subject_report
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import claim_for_model
 from bids_fil.app.outputs.folder import prepare_output, sweep_subject, template_path
+from bids_fil.app.outputs.spaces import check_bridged
 from bids_fil.app.outputs.subject_report import SubjectPages
 from bids_fil.app.participant.labeller import Labeller, Status
 from bids_fil.app.participant.workers import run_side_by_side
@@ -33,7 +34,8 @@ from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists
 from bids_fil.io.write import image_bytes
-from bids_fil.model.model import base_first
+from bids_fil.model.aparcaseg import base_of
+from bids_fil.model.settings import MNI
 from bids_fil.progress import Progress
 from bids_fil.version import __version__
 
@@ -62,10 +64,12 @@ def _label(
     progress: Progress,
 ) -> int:
     labeller, root = Labeller.load(options), options.output_dir
+    base = base_of(labeller.models)
+    if MNI in options.save:
+        check_bridged(base)
     prepare_output(options)
     for model in labeller.models:
         claim_for_model(root, model)
-    base = base_first(labeller.models)[0]
     if "transforms" in options.save and not exists(template_path(root, base.name)):
         write_atomic(template_path(root, base.name), image_bytes(base.template_image()))
     names = " and ".join(model.name for model in labeller.models)
