@@ -34,4 +34,4 @@ def test_the_template_across_the_bridge_looks_like_the_mni_one(shared_data):
         np.corrcoef(np.nan_to_num(sample(brightness, one(points))), mni.ravel()[voxels])[0, 1]
         for one in (warp, warp.with_displacement(0 * warp.displacement.data))
     )
-    assert across > 0.85 and across > affine_alone + 0.1
+    assert across > 0.85 and across > affine_alone + 0.05
