@@ -3,6 +3,7 @@
 Environment variables make a run misbehave at a known point:
 
 FAKE_KILL_AT_WRITE  the process kills itself just before it puts that many files in place
+FAKE_KILL_IN_SERIES the process kills itself while it labels a series
 FAKE_HANG           labelling a scan whose name holds this text never ends
 FAKE_CRASH          labelling a scan whose name holds this text kills its process
 FAKE_SIDE_BY_SIDE   the run takes the machine to have two cores
@@ -48,6 +49,11 @@ def _misbehave(scans, models, *, progress, **settings):
     return fake_labellings(scans, models, progress=progress, **settings)
 
 
+def _die_in_series(sessions, models, folder, **settings):
+    (folder / "visit").touch()
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
 def _kill_at_write(fatal):
     replace, writes = Path.replace, itertools.count(1)
 
@@ -62,6 +68,8 @@ def _kill_at_write(fatal):
 if __name__ in ("__main__", "__mp_main__"):  # the latter in a worker process
     install(setattr)
     labeller.label_scans = _misbehave
+    if "FAKE_KILL_IN_SERIES" in os.environ:
+        labeller.label_series = _die_in_series
     if "FAKE_KILL_AT_WRITE" in os.environ:
         _kill_at_write(int(os.environ["FAKE_KILL_AT_WRITE"]))
     if "FAKE_SIDE_BY_SIDE" in os.environ:

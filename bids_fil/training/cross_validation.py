@@ -56,11 +56,13 @@ def cross_validate(
             label_model = run.train(stage)
             for n in held_out:
                 stage("", 1)
-                results.append(HeldOut(examples[n], fold, _score(label_model, workspace, n, lookup)))
+                results.append(HeldOut(examples[n], fold, score_example(label_model, workspace, n, lookup)))
     return results
 
 
-def _score(label_model: LabelModel, workspace: Workspace, n: int, lookup: LookupTable) -> dict[int, float]:
+def score_example(
+    label_model: LabelModel, workspace: Workspace, n: int, lookup: LookupTable
+) -> dict[int, float]:
     manual, registered = workspace.examples[n].read_labels(lookup), workspace.registered(n)
     inference = infer(label_model, workspace.template, registered, DEFAULT_REFINEMENTS)
     label_ids = decide(manual.grid, correct(label_model, registered, inference)).label_ids

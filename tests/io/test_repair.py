@@ -48,7 +48,7 @@ def test_values_that_wrapped_around_are_restored(slope, padded):
     assert ("padding" in warning) == padded
 
 
-SOUND = {
+INTACT = {
     "as it is": lambda data: data,
     "stripped": lambda data: data * np.isin(CLASSES, BRAIN),
     "stripped, with an offset": lambda data: (data + 3000) * np.isin(CLASSES, BRAIN),
@@ -59,10 +59,10 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize("kind", SOUND)
+@pytest.mark.parametrize("kind", INTACT)
 @pytest.mark.parametrize("contrast", [T1W, T2W], ids=["T1w", "T2w"])
-def test_sound_scans_are_left_alone(kind, contrast):
-    sound = SOUND[kind](head(contrast)).astype(np.float32)
-    data, warning = repaired(sound)
-    assert_array_equal(data, sound)
+def test_intact_scans_are_left_alone(kind, contrast):
+    intact = INTACT[kind](head(contrast)).astype(np.float32)
+    data, warning = repaired(intact)
+    assert_array_equal(data, intact)
     assert warning == ""

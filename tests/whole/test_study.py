@@ -7,8 +7,12 @@ import sys
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation
 
 import bids_fil
+from bids_fil.training.cross_validation import score_example
+from bids_fil.training.examples import Example
+from bids_fil.training.workspace import Workspace
 from tests.dice import dice
 from tests.validator import validator_issues
 
@@ -103,6 +107,18 @@ def test_python_trains_without_mirrors_with_an_unlabelled_scan_and_a_new_templat
     assert bids_fil.load_model(tmp_path / "model").template.network is None
     result = bids_fil.label(simulated / "sub-01/anat/sub-01_T1w.nii.gz", tmp_path / "model")
     assert dice(hippocampi(simulated, "01"), result.labels) > 0.7
+
+
+@pytest.mark.slow
+def test_training_labels_what_lies_under_a_lesion_mask(scan, truth, tmp_path):
+    model, putamen = bids_fil.load_model(), 58
+    mask = binary_dilation(truth == putamen)
+    hollow, labels, mask = (
+        nib.Nifti1Image(data.astype(np.int16), scan.affine)
+        for data in (np.where(mask, 1, scan.get_fdata()), truth, mask)
+    )
+    workspace = Workspace(tmp_path, [Example("one", "one", (hollow,), labels, None, mask)], model.template)
+    assert score_example(model.label_model, workspace, 0, model.lookup)[putamen] > 0.5
 
 
 def test_every_fault_in_the_label_maps_is_named_before_training(simulated):

@@ -1,5 +1,7 @@
 import shutil
 
+from bids_fil.app.group import run
+from bids_fil.app.group.inventory import take_stock
 from tests.browser import open_page
 from tests.runs import stamps
 from tests.study import Study
@@ -24,6 +26,20 @@ def test_a_new_run_removes_its_stale_tables_and_no_other_file(tmp_path):
     assert study.run("group") == 0
     assert not list(folder.glob("accuracy*"))
     assert (folder / "mine" / "volumes.tsv").read_text() == "kept"
+    assert len(study.table("volumes")) == 1
+
+
+def test_two_runs_at_once_both_finish(tmp_path, monkeypatch):
+    study = Study(tmp_path, "sub-1_T1w")
+    study.run("participant")
+
+    def with_another_run(*args):
+        monkeypatch.setattr(run, "take_stock", take_stock)
+        assert study.run("group") == 0
+        return take_stock(*args)
+
+    monkeypatch.setattr(run, "take_stock", with_another_run)
+    assert study.run("group") == 0
     assert len(study.table("volumes")) == 1
 
 

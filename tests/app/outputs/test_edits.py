@@ -9,10 +9,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_fil.app.outputs import edits
 from bids_fil.cli import main
 from bids_fil.io.text import read_table
+from bids_fil.report.figure import draw
 from tests import fake_cli
-from tests.fakes import fake_head
+from tests.fakes import fake_head, fake_labellings
 from tests.runs import contents
 from tests.study import Study
 
@@ -150,3 +152,59 @@ def test_an_edit_is_noticed_in_a_folder_of_release_0_3(tmp_path, edited):
     if edited:
         assert main([str(RELEASED / "raw"), str(output), "participant", "--participant-label", "01"]) == 0
         assert path.read_bytes() == saved
+
+
+def test_an_edit_survives_its_sidecar_after_the_group_level(study):
+    data = edit(study)
+    assert study.run("group") == 0
+    (study.output / f"{STEM}.json").write_text("{")
+    assert study.run("participant") == study.run("group") == 0
+    assert study.problems() == [("sub-1", "edited")]
+    assert float(study.table("volumes")[0]["Left Core"]) == 64 * (data == 4).sum()
+
+
+def test_an_edit_that_is_saved_during_a_run_is_kept_and_counted(study, monkeypatch):
+    saved = []
+
+    def edit_meanwhile(*args, **settings):
+        saved.append(edit(study))
+        return fake_labellings(*args, **settings)
+
+    monkeypatch.setattr(fake_cli.labeller, "label_scans", edit_meanwhile)
+    assert study.run("participant", "--participant-label", "1", "--save", "confidence") == 0
+    in_map = (nib.load(study.output / f"{STEM}.nii.gz").get_fdata() == 4).sum()
+    assert volumes(study.output / f"{STEM}.tsv")[4] == 64 * in_map == 64 * (saved[0] == 4).sum()
+
+
+def test_a_second_save_during_a_recount_is_counted_by_the_next_run(study, monkeypatch):
+    edit(study)
+    saved = []
+
+    def save_meanwhile(*args):
+        saved.append(save_again(study.output / f"{STEM}.nii.gz", lambda data: np.where(data == 11, 4, data)))
+        monkeypatch.setattr(edits, "draw", draw)
+        return draw(*args)
+
+    monkeypatch.setattr(edits, "draw", save_meanwhile)
+    assert study.run("group") == study.run("group") == 0
+    assert float(study.table("volumes")[0]["Left Core"]) == 64 * (saved[0] == 4).sum()
+
+
+@pytest.mark.parametrize("options", [["group"], ["participant", "--save", "confidence"]])
+def test_an_edit_moves_only_the_regions_that_it_touched_by_what_it_added_or_took(study, monkeypatch, options):
+    def estimating(*args, **settings):
+        (made,) = fake_labellings(*args, **settings)
+        made.parcellation.columns["volume_mm3"].update({4: 1000.5, 11: 2000.5, 100: 3000.5, 301: 4000.5})
+        return [made]
+
+    def one_voxel(data):
+        data.flat[np.argmax(data == 100)] = 4
+        return data
+
+    monkeypatch.setattr(fake_cli.labeller, "label_scans", estimating)
+    assert study.run("participant", "--participant-label", "1", "--overwrite") == 0
+    save_again(study.output / f"{STEM}.nii.gz", one_voxel)
+    assert study.run(*options, "--participant-label", "1") == 0
+    assert volumes(study.output / f"{STEM}.tsv") == {4: 1064.5, 11: 2000.5, 100: 2936.5, 301: 4000.5}
+    scores = [row["quality_score"] for row in read_table(study.output / f"{STEM}.tsv")]
+    assert scores == ["n/a", "0.9", "n/a", "0.9"]

@@ -210,6 +210,14 @@ def test_sigterm_stops_cleanly(undisturbed, tmp_path):
     assert contents(tmp_path) == {k: v for k, v in contents(undisturbed[1]).items() if "sub-02" not in k}
 
 
+def test_a_signal_during_a_run_for_further_outputs_costs_no_finished_file(undisturbed, study):
+    def interrupted(*args, **settings):
+        signal.raise_signal(signal.SIGTERM)
+
+    assert run(*study, "--save", "confidence", label_scans=interrupted) == 143
+    assert contents(study[1] / "sub-01") == contents(undisturbed[1] / "sub-01")
+
+
 def test_signal_that_compiled_code_disguises_is_no_failure(undisturbed, tmp_path):
     def disguising(*args, **settings):
         try:

@@ -1,5 +1,7 @@
 """``--longitudinal`` at both levels, with a labeller that takes each session as it is."""
 
+import signal
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from bids_fil.app.participant import labeller
 from tests import fake_cli
 from tests.browser import open_page
 from tests.fakes import fake_atlas, fake_head, fake_series
-from tests.runs import stamps
+from tests.runs import finish, stamps, start
 from tests.study import Study, anat, true_labels
 
 LONG = "participant", "--longitudinal"
@@ -57,7 +59,30 @@ def test_a_new_session_redoes_that_person_alone_and_no_separate_labelling(study,
     assert all(
         path == "sub-01.html" or (path.startswith("sub-01/") and "T1wLong" in path) for path in changed
     )
-    assert not list(study.output.glob("*/.series*"))
+    assert not list(study.output.glob("*/.*"))
+
+
+def test_two_atlases_at_once_keep_their_own_work(study, monkeypatch):
+    def with_another_run(sessions, models, folder, **settings):
+        (folder / "work").touch()
+        if models[0].name != "dkt":
+            assert study.run(*LONG, "--atlas", "dkt", "--participant-label", "01") == 0
+        assert (folder / "work").exists()
+        return fake_series(sessions, models, folder, **settings)
+
+    monkeypatch.setattr(labeller, "label_series", with_another_run)
+    assert study.run(*LONG, "--participant-label", "01") == 0
+    assert len(list(study.output.glob("sub-01/*/anat/*atlas*_dseg.json"))) == 4
+
+
+@pytest.mark.parametrize("work_dir", [False, True])
+def test_the_work_of_a_killed_run_is_removed_wherever_it_lies(study, tmp_path, work_dir):
+    options = "--longitudinal", *(["-w", tmp_path / "work"] * work_dir)
+    assert finish(start(study.bids, study.output, *options, FAKE_KILL_IN_SERIES="1"))[0] == -signal.SIGKILL
+    assert list(tmp_path.rglob("visit"))
+    study.output = study.output.rename(tmp_path / "moved")
+    assert study.run("group", "--participant-label", "01") == 0
+    assert not list(tmp_path.rglob("visit"))
 
 
 def test_a_refused_scan_stops_no_other_and_costs_a_second_run_nothing(study, series, capsys):
