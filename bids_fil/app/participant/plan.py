@@ -127,8 +127,9 @@ def _head_is_held(survey: Survey, request: Request, *, is_current: bool) -> bool
     if not (found and found.sidecar and request.has_inputs_of(found.sidecar.recipe)):
         return False
     wanted = files_of(survey.files, Scope.HEAD, request.save)
-    has_extras = all(path in survey.whole for path, file in wanted.items() if file.output.save)
-    return found.label_map.state is not MapState.ABSENT and (is_current or has_extras)
+    is_recent = found.sidecar.recipe.software_version == __version__  # an earlier release wrote fewer files
+    due = {path for path, (_, output) in wanted.items() if output.save or (is_recent and output.needed)}
+    return found.label_map.state is not MapState.ABSENT and (is_current or due <= survey.whole)
 
 
 def _edited_sources(model: AnyAtlas, survey: Survey, request: Request) -> dict[AnyAtlas, OnDisk]:
