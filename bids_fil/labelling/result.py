@@ -10,6 +10,7 @@ import nibabel as nib
 
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.io.scan import Scan
+from bids_fil.labelling.cortex import Cortex
 from bids_fil.model.lookup import LookupTable
 
 TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in a tissue map; 0 is everything else
@@ -34,6 +35,7 @@ class HeadMeasures:
     points_to_template: Volume  # for nodes in the scan's world, their position in the template's
     points_to_scan: Volume  # the inverse, on a coarse grid in the template's world
     stored_fit: bytes  # lets training skip this scan's registration
+    cortex: Cortex | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +53,13 @@ class Parcellation:
 
     def by_name(self, column: str) -> dict[str, float]:
         """Return a column by region name, in the order of the lookup table."""
-        values = self.columns[column]
+        values = self.columns.get(column, {})
         return {region.name: values[region.index] for region in self.lookup.regions if region.index in values}
 
 
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """``labels``, ``volumes``, ``quality`` and ``warnings`` are public."""
+    """``labels``, ``volumes``, ``thickness``, ``area``, ``quality`` and ``warnings`` are public."""
 
     scan: Scan  # the first scan of the set
     head: HeadMeasures
@@ -78,6 +80,16 @@ class Labelling:
     def volumes(self) -> dict[str, float]:
         """The best estimate of each region's volume, in mm3 by its name."""
         return self.parcellation.by_name("volume_mm3")
+
+    @cached_property
+    def thickness(self) -> dict[str, float]:
+        """The mean thickness of each cortical region that could be measured, in mm by its name."""
+        return self.parcellation.by_name("thickness_mm")
+
+    @cached_property
+    def area(self) -> dict[str, float]:
+        """The area of the same regions' white surface, in mm2."""
+        return self.parcellation.by_name("area_mm2")
 
     @cached_property
     def quality(self) -> dict[str, float]:

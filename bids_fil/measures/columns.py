@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from bids_fil.image.grid import Volume
-from bids_fil.labelling.result import HeadMeasures, RegionValues
+from bids_fil.labelling.result import RegionValues
 from bids_fil.model.lookup import LookupTable
 
 VOLUME, COUNTED = "volume_mm3", "counted_mm3"
+GREY_MATTER, THICKNESS, AREA = "grey_matter_mm3", "thickness_mm", "area_mm2"
 
 
 class RegionColumn(NamedTuple):
     description: str
     units: str | None = None
     group_table: str | None = None  # the stem of a table with a row for each labelling
-    # Measures any label map of the head, an edited one too. Without it, `measure_regions` gives the column.
-    of_map: Callable[[HeadMeasures, Volume, LookupTable], Mapping[int, float]] | None = None
 
 
 COLUMNS = {
@@ -27,12 +26,12 @@ COLUMNS = {
     COUNTED: RegionColumn("Volume of the region's voxels in the label map", "mm^3"),
     "quality_score": RegionColumn("From 0 to 1: how much the region looks like those of healthy brains"),
     "lesion_mm3": RegionColumn("Volume of the region within the lesion mask", "mm^3"),
+    GREY_MATTER: RegionColumn("Volume of the region's grey matter, without the fluid of its sulci", "mm^3"),
+    THICKNESS: RegionColumn(
+        "Mean thickness of the cerebral cortex over the region's white surface", "mm", "thickness"
+    ),
+    AREA: RegionColumn("Area of the surface between the region's cortex and white matter", "mm^2", "area"),
 }
-
-
-def measure_map(head: HeadMeasures, label_map: Volume, lookup: LookupTable) -> RegionValues:
-    """Return the columns that can be measured from a label map."""
-    return {name: one.of_map(head, label_map, lookup) for name, one in COLUMNS.items() if one.of_map}
 
 
 def counted_volumes(label_map: Volume, lookup: LookupTable) -> dict[int, float]:

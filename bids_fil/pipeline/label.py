@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference, correct, infer_each
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
 from bids_fil.labelling.result import Labelling, Parcellation
+from bids_fil.measures.cortex.find import find_cortex
 from bids_fil.measures.tissue_maps import tissue_maps
 from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model, base_first
@@ -85,6 +87,8 @@ def decide_and_measure(
         partial(measure_regions, fitted, inference, decision, base, visible),
         partial(measure_head, fitted, registered, inference.warp, maps, visible, corrected=corrected),
     )
+    base_map = Volume(of_base.label_map, fitted.scans[0].grid)
+    head = replace(head, cortex=find_cortex(fitted, registered, base_map, base.lookup, maps.brain_mask))
     parcellations = {base: of_base} | {model: parcellate(model) for model in add_ons}
     return [with_map_measured(fitted.scans[0], head, parcellations[model]) for model in models]
 

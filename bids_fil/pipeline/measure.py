@@ -22,7 +22,8 @@ from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.result import TISSUES, HeadMeasures, Labelling, Parcellation
 from bids_fil.labelling.stored_fit import pack_fit
-from bids_fil.measures.columns import COUNTED, VOLUME, counted_volumes, measure_map
+from bids_fil.measures.columns import AREA, COUNTED, GREY_MATTER, THICKNESS, VOLUME, counted_volumes
+from bids_fil.measures.cortex.regions import measure_cortex
 from bids_fil.measures.tissue_maps import TissueMaps, likeliest_tissue, template_tissue_map
 from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model
@@ -107,8 +108,21 @@ def measure_regions(
 
 def with_map_measured(scan: Scan, head: HeadMeasures, regions: Parcellation) -> Labelling:
     """Add the columns that are measured from the label map."""
-    columns = {**regions.columns, **measure_map(head, Volume(regions.label_map, scan.grid), regions.lookup)}
-    return Labelling(scan, head, replace(regions, columns=columns))
+    if not head.cortex:
+        return Labelling(scan, head, regions)
+    label_map, lookup = Volume(regions.label_map, scan.grid), regions.lookup
+    found = measure_cortex(
+        head.cortex, head.tissue[TISSUES.index("GM")], label_map, lookup, regions.cut_regions
+    )
+    columns = {
+        **regions.columns,
+        GREY_MATTER: found.grey_matter,
+        THICKNESS: found.thickness,
+        AREA: found.area,
+    }
+    return Labelling(
+        scan, head, replace(regions, columns=columns, warnings=regions.warnings + found.warnings)
+    )
 
 
 def _lesion_mask(fitted: FittedScans) -> Volume | None:

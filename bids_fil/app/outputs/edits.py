@@ -23,6 +23,7 @@ from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.io.scan import Scan, voxel_digest
 from bids_fil.labelling.result import Labelling, RegionValues
 from bids_fil.measures.columns import COUNTED, after_edit, count_voxels, counted_volumes
+from bids_fil.measures.cortex.find import as_edited
 from bids_fil.model.lookup import LookupTable
 from bids_fil.pipeline.measure import with_map_measured
 from bids_fil.report.figure import draw
@@ -115,9 +116,9 @@ def with_map(labelling: Labelling, path: Path) -> Labelling:
     differs = labels.data != regions.label_map
     touched = {*np.unique(labels.data[differs]).tolist(), *np.unique(regions.label_map[differs]).tolist()}
     columns = after_edit(regions.columns, counted_volumes(labels, regions.lookup), touched - {0})
-    return with_map_measured(
-        labelling.scan, labelling.head, replace(regions, label_map=labels.data, columns=columns)
-    )
+    head, ours = labelling.head, Volume(regions.label_map, labelling.scan.grid)
+    head = replace(head, cortex=head.cortex and as_edited(head.cortex, ours, labels.data, regions.lookup))
+    return with_map_measured(labelling.scan, head, replace(regions, label_map=labels.data, columns=columns))
 
 
 def recount(finished: Finished, lookup: LookupTable, bids_dir: Path) -> Finished:

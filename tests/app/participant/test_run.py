@@ -94,7 +94,8 @@ def test_volumes_count_the_voxels_of_the_label_map(study):
     stem = study[1] / f"{ANAT}_atlas-fake_desc-T1w_dseg"
     label_map = nib.load(f"{stem}.nii.gz").get_fdata()
     rows = list(csv.reader(stem.with_suffix(".tsv").read_text().splitlines(), delimiter="\t"))
-    assert rows == [
+    assert rows[0][7:] == ["grey_matter_mm3", "thickness_mm", "area_mm2"]
+    assert [row[:7] for row in rows] == [
         ["index", "name", "volume_mm3", "counted_mm3", "quality_score", "lesion_mm3", "color"],
         *(
             [str(r.index), r.name, *[str(64 * (label_map == r.index).sum())] * 2, "0.9", "n/a", r.color]

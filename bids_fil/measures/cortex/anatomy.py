@@ -1,0 +1,84 @@
+"""What each voxel and each region is, by the tissue network. That needs no knowledge of the protocol."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bids_fil.compiled.threads import fill_planes
+from bids_fil.image.grid import Array, Grid, Volume
+from bids_fil.image.nearest import nearest, nearest_on
+from bids_fil.image.resample import grid_points
+from bids_fil.labelling.cortex import Anatomy
+from bids_fil.labelling.registered_tissue import RegisteredTissue
+from bids_fil.model.lookup import LookupTable
+from bids_fil.tissue.classes import BRAIN_CLASSES, BrainClass
+
+_OF_CLASS = {
+    BrainClass.CORTEX: Anatomy.CORTEX,
+    BrainClass.CEREBELLUM: Anatomy.OTHER_GREY,
+    BrainClass.DEEP_GREY: Anatomy.DEEP_GREY,
+    BrainClass.WHITE: Anatomy.WHITE,
+    BrainClass.VENTRICLE: Anatomy.VENTRICLE,
+    BrainClass.PALLIDUM: Anatomy.DEEP_GREY,
+    BrainClass.OUTSIDE: Anatomy.OUTSIDE,
+}
+_PURE = 0.75  # of a region; one with less of its main tissue, such as a whole lobe, says nothing of tissue
+_CORTICAL = 1 / 3  # of a region, so that a lobe with its white matter counts
+_NOT_CORTICAL = ("non-cortical", "subcortical")  # groups of a lookup table
+# The network counts hippocampus and amygdala as cortex. They lie around these points of the template.
+_HIPPOCAMPUS = np.array([[22, -16, -9], [27, -6, -17], [27, 3, -21], [23, 12, -23], [21, 19, -23]])
+_AROUND = 8.0  # mm
+_SAMPLED = 7  # every such voxel tells well enough what a region is
+
+
+def anatomy_of(registered: RegisteredTissue, label_map: Volume, lookup: LookupTable, grid: Grid) -> Volume:
+    """A region of one tissue is that throughout. Elsewhere the network's likeliest class decides."""
+    fractions = registered.fractions
+    of_class = np.array([_OF_CLASS[one] for one in BrainClass], np.uint8)
+
+    def likeliest(planes: slice) -> Array:
+        """Backwards, so that a voxel without data is outside."""
+        return of_class[::-1][fractions.data[planes, ..., BRAIN_CLASSES - 1 :: -1].argmax(axis=-1)]
+
+    classes = Volume(fill_planes(np.empty(fractions.grid.shape, np.uint8), likeliest), fractions.grid)
+    anatomy, label_ids = nearest_on(classes, grid), label_ids_of(lookup, nearest_on(label_map, grid))
+    voxels = np.flatnonzero(label_ids)[::_SAMPLED]
+    own = label_ids.reshape(-1)[voxels]
+    shares = _shares(own, anatomy.reshape(-1)[voxels], lookup)
+    main, pure = shares.argmax(axis=1).astype(np.uint8), shares.max(axis=1) > _PURE
+
+    points = registered.warp.inverse()(grid_points(grid, voxels))
+    points[:, 0] = np.abs(points[:, 0])
+    near = np.any([np.square(points - centre).sum(axis=1) < _AROUND**2 for centre in _HIPPOCAMPUS], axis=0)
+    other = _shares(own, near, lookup)[:, 1] > 0.5
+    other = (other | _declared_other(lookup)) & (main == Anatomy.CORTEX)
+    main[other] = Anatomy.OTHER_GREY
+    return Volume(np.where((pure | other)[label_ids], main[label_ids], anatomy), grid)
+
+
+def composition(anatomy: Volume, label_map: Volume, lookup: LookupTable) -> Array:
+    """Return the `Anatomy` of each label id. A region is cortex if a good part of it is."""
+    voxels = np.flatnonzero(label_map.data)[::_SAMPLED]
+    label_ids = label_ids_of(lookup, label_map.data.reshape(-1)[voxels])
+    shares = _shares(label_ids, nearest(anatomy, grid_points(label_map.grid, voxels)), lookup)
+    cortical, shares[:, Anatomy.CORTEX] = shares[:, Anatomy.CORTEX] > _CORTICAL, 0
+    as_grey = np.where(_declared_other(lookup), Anatomy.OTHER_GREY, Anatomy.CORTEX)
+    return np.where(cortical, as_grey, shares.argmax(axis=1)).astype(np.uint8)
+
+
+def label_ids_of(lookup: LookupTable, labels: Array) -> Array:
+    """Return the `label_id` of each index."""
+    order, label_ids, labelled = np.argsort(lookup.indices), np.zeros(labels.shape, np.uint16), labels != 0
+    label_ids[labelled] = 1 + order[np.searchsorted(lookup.indices, labels[labelled], sorter=order)]
+    return label_ids
+
+
+def _declared_other(lookup: LookupTable) -> Array:
+    return np.array([False, *((region.group or "").lower() in _NOT_CORTICAL for region in lookup.regions)])
+
+
+def _shares(label_ids: Array, anatomy: Array, lookup: LookupTable) -> Array:
+    """Return a row for each label id, and a column for each `Anatomy`."""
+    cells = label_ids.astype(np.intp) * len(Anatomy) + anatomy
+    counts = np.bincount(cells, minlength=(len(lookup.regions) + 1) * len(Anatomy)).reshape(-1, len(Anatomy))
+    return counts / counts.sum(axis=1, keepdims=True).clip(1)

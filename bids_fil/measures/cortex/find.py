@@ -1,0 +1,114 @@
+"""Choose the scan that shows the cortex best, and find it there if the scan allows that."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_fil.image.grid import Array, Grid, Volume, transform_points
+from bids_fil.image.nearest import nearest_on
+from bids_fil.image.resample import grid_points, resample, sample_grid
+from bids_fil.labelling.cortex import Anatomy, Cortex
+from bids_fil.labelling.fitted import FittedScans
+from bids_fil.labelling.registered_tissue import RegisteredTissue
+from bids_fil.measures.cortex.anatomy import anatomy_of, composition, label_ids_of
+from bids_fil.measures.cortex.filters import eroded
+from bids_fil.measures.cortex.fractions import PartialVolumes
+from bids_fil.measures.cortex.regions import NOT_MEASURED
+from bids_fil.measures.cortex.ribbon import MARGIN, find_ribbon
+from bids_fil.model.lookup import LookupTable
+from bids_fil.tissue.classes import T
+
+COARSEST = 1.6  # mm along any axis
+LEAST_CONTRAST = 3.0  # between cortex and white matter, in standard deviations of the noise
+_FINEST = 0.8  # mm; smaller voxels would add only time
+
+
+def find_cortex(
+    fitted: FittedScans, registered: RegisteredTissue, label_map: Volume, lookup: LookupTable, brain: Array
+) -> Cortex:
+    """The label map is the base model's, so that nothing here depends on the atlas. ``brain`` is its mask."""
+    channel = _clearest(fitted)
+    scan, to_first = fitted.scans[channel], np.linalg.inv(fitted.motions[channel]).astype(np.float64)
+    volume = scan.volume.moved(to_first)
+    grid = working_grid(volume.grid, Volume(brain, label_map.grid))
+    anatomy, values = anatomy_of(registered, label_map, lookup, grid), resample(volume, grid).data
+    for other, motion in zip(fitted.scans, fitted.motions, strict=True):
+        if other.lesion is not None:
+            values[nearest_on(Volume(other.lesion, other.grid), grid.moved(motion))] = np.nan
+    unseen = Volume(np.isnan(values), grid)
+    if fitted.observation.stripped:
+        values[(values == 0) & (anatomy.data == Anatomy.OUTSIDE)] = np.nan
+    offset = np.float32(fitted.offsets[channel])
+    gain = np.exp(np.nan_to_num(sample_grid(fitted.fit.log_gains[channel], grid).data))
+    cortex = Cortex(Volume((values - offset) * gain + offset, grid), anatomy, unseen, None)
+    if (coarsest := scan.grid.spacing.max()) > COARSEST + 0.01:
+        reason = f"the voxels are {coarsest:.1f} mm long, and the limit is {COARSEST} mm"
+        return replace(cortex, warnings=(f"{NOT_MEASURED}: {reason}.",))
+    return with_ribbon(cortex)
+
+
+def working_grid(scan: Grid, brain: Volume) -> Grid:
+    """Return the scan's own voxels around the brain, since interpolation would blur the borders."""
+    points = grid_points(brain.grid, np.flatnonzero(brain.data)[::5])
+    if scan.spacing.min() < _FINEST - 0.05:
+        scan = scan.through(points.mean(axis=0, dtype=np.float64), scan.spacing.clip(_FINEST))
+    voxels, margin = transform_points(scan.inverse, points), (MARGIN + 2) / scan.spacing
+    low, high = np.floor(voxels.min(axis=0) - margin), np.ceil(voxels.max(axis=0) + margin)
+    to_scan = np.eye(4)
+    to_scan[:3, 3] = low
+    return Grid(tuple(int(n) for n in high - low + 1), scan.affine @ to_scan)
+
+
+def with_ribbon(cortex: Cortex) -> Cortex:
+    scan, anatomy = cortex.scan, cortex.anatomy
+    inner = np.zeros(scan.grid.shape, bool)
+    inner[tuple(slice(n, -n) for n in np.ceil(MARGIN / scan.grid.spacing).astype(int))] = True
+    anatomy = Volume(anatomy.data * inner, anatomy.grid)
+    seen = anatomy.data * ~np.isnan(scan.data)
+    if not (eroded(seen == Anatomy.CORTEX).any() and eroded(seen == Anatomy.WHITE).any()):
+        return replace(
+            cortex, ribbon=None, warnings=(f"{NOT_MEASURED}: the scan shows too little of the brain.",)
+        )
+    volumes = PartialVolumes(scan, anatomy.data)
+    if not volumes.contrast >= LEAST_CONTRAST:
+        reason = (
+            f"the cortex differs from white matter or fluid by only {volumes.contrast:.1f} standard "
+            f"deviations of the noise, and the limit is {LEAST_CONTRAST}"
+        )
+        return replace(cortex, ribbon=None, warnings=(f"{NOT_MEASURED}: {reason}.",))
+    return replace(cortex, ribbon=find_ribbon(volumes, anatomy))
+
+
+def as_edited(cortex: Cortex, before: Volume, after: Array, lookup: LookupTable) -> Cortex:
+    """Find the ribbon again. A voxel that an edit moved into or out of the cortex is taken as drawn."""
+    if not cortex.ribbon:
+        return cortex
+    grid, of_label = cortex.scan.grid, composition(cortex.anatomy, before, lookup)
+    was, now = (
+        nearest_on(Volume(of_label[label_ids_of(lookup, labels)], before.grid), grid)
+        for labels in (before.data, after)
+    )
+    changed = (was == Anatomy.CORTEX) != (now == Anatomy.CORTEX)
+    if not changed.any():
+        return cortex
+    # In an atlas of the cortex alone, white matter has no label either.
+    ribbon = cortex.ribbon
+    erased = (changed & (now == Anatomy.OUTSIDE)).reshape(-1)[ribbon.voxels]
+    voxels, profiles = ribbon.voxels[erased], ribbon.nearest[erased]
+    depth = np.linalg.norm(grid_points(grid, voxels) - ribbon.points[profiles], axis=1)
+    now.reshape(-1)[voxels[depth < ribbon.thickness[profiles] / 2]] = Anatomy.WHITE
+    now[changed & (now == Anatomy.OUTSIDE) & (cortex.anatomy.data >= Anatomy.WHITE)] = Anatomy.WHITE
+    scan = Volume(np.where(changed, np.float32(np.nan), cortex.scan.data), grid)
+    return with_ribbon(
+        replace(cortex, scan=scan, anatomy=Volume(np.where(changed, now, cortex.anatomy.data), grid))
+    )
+
+
+def _clearest(fitted: FittedScans) -> int:
+    """Of the scans whose voxels are small enough, return the one with the most grey-white contrast."""
+    mixture, both = fitted.fit.mixture, [T.CORTEX, T.WHITE]
+    contrast = np.abs(np.diff(mixture.means[both], axis=0))[0] / np.sqrt(mixture.variances[both].mean(axis=0))
+    coarsest = [max(scan.grid.spacing.max(), COARSEST + 0.01) for scan in fitted.scans]
+    return min(range(len(coarsest)), key=lambda n: (coarsest[n], -contrast[n]))

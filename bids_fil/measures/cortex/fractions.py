@@ -1,0 +1,95 @@
+"""Partial volumes: where a voxel's intensity lies between the local means of two tissues.
+
+Nothing here assumes which tissue is the brighter.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from bids_fil.image.grid import Array, Floats, Volume
+from bids_fil.image.smooth import blur
+from bids_fil.labelling.cortex import Anatomy
+from bids_fil.measures.cortex.filters import denoised, dilated, eroded, local_mean, ridges
+
+_LOCAL = 5.0  # mm, the sigma over which a tissue's mean is taken
+_EDGE = 4.0  # standard deviations of the noise; a larger step is not smoothed
+_GROWTH = 4.0  # mm by which white matter may reach beyond its label
+_RIPPLE = np.float32(0.03)  # of the step from cortex to white matter; a lower ridge is noise
+
+
+class PartialVolumes:
+    """A scan with the means of its white matter and fluid. That of the cortex needs the borders first."""
+
+    def __init__(self, scan: Volume, anatomy: Array) -> None:
+        self._spacing, self._known = scan.grid.spacing, ~np.isnan(scan.data)
+        self._anatomy, self._inner = anatomy, anatomy >= Anatomy.WHITE
+        self._allowed = self._inner | (anatomy == Anatomy.CORTEX)
+        # Lesions are dark, and yet no cortex.
+        self._surely_inner = eroded(self._inner) | (anatomy > Anatomy.WHITE)
+        self._outside = np.float32(1) - 2 * blur(self._allowed, 0.7 / self._spacing)
+        self._fluid = np.float32(np.median(scan.data[self._pure_fluid()]))
+        values, white = np.where(self._known, scan.data, self._fluid), self.core_of(Anatomy.WHITE)
+        noise = _noise(values, white)
+        self._values = denoised(values, _EDGE * noise)
+        self.white = self.mean_of(white)
+        grey = values[self.core_of(Anatomy.CORTEX)].mean(dtype=float)
+        self._to_white, self._to_fluid = (
+            float(values[white].mean(dtype=float) - grey),
+            float(self._fluid - grey),
+        )
+        # The smaller of the cortex's two steps, in standard deviations of the noise.
+        self.contrast = min(abs(self._to_white), abs(self._to_fluid)) / max(noise, 1e-30)
+
+    def core_of(self, part: Anatomy) -> Array:
+        return eroded((self._anatomy == part) & self._known)
+
+    def mean_of(self, mask: Array) -> Floats:
+        return local_mean(self._values, mask & self._known, _LOCAL / self._spacing)
+
+    def white_level(self, grey: Floats) -> Floats:
+        """Return what is positive within the white surface, given the local mean of the cortex."""
+        white = (self._values - grey) / _steady(self.white - grey, self._to_white)
+        np.copyto(white, self._inner, where=~self._known)
+        # The white matter of a thin gyrus is blurred to less than half, but still stands out as a ridge.
+        white += (ridges(blur(white, 0.5 / self._spacing).clip(-0.2, 1)) - _RIPPLE).clip(0) * self._known
+        level = np.subtract(white, 0.5, out=white).clip(-1, 1, out=white)
+        np.maximum(level, 0.25, out=level, where=self._surely_inner)
+        looks_white = level > 0
+        # Vessels and fat can be as bright, but are not joined to white matter.
+        inside, allowed = looks_white & self._inner, looks_white & self._allowed
+        for _ in range(round(_GROWTH / self._spacing.mean())):
+            inside = dilated(inside) & allowed
+        # What white matter encloses is a lesion or a perivascular space.
+        parts = ndimage.label(~inside)[0]
+        inside = parts != parts.flat[0]
+        np.copyto(level, np.float32(-0.05), where=looks_white & ~inside)
+        np.copyto(level, np.float32(0.25), where=inside & ~looks_white)
+        return level
+
+    def fluid_fraction(self, grey: Floats, near_white: Floats) -> Floats:
+        """Noise is left to take it below zero, so that it sums to nothing."""
+        step = _steady(grey - self._fluid, -self._to_fluid)
+        # In FLAIR, white matter lies between cortex and fluid.
+        fluid = (grey - self._values) / step - ((grey - self.white) / step).clip(0) * near_white
+        np.copyto(fluid, ~self._allowed, where=~self._known)
+        # Dura can look like cortex, but lies beyond the labels.
+        return np.maximum(fluid, self._outside, out=fluid, where=self._outside > 0).clip(-1, 1, out=fluid)
+
+    def _pure_fluid(self) -> Array:
+        """In a scan that misses the ventricles, what lies just outside the cortex has to do."""
+        core = self.core_of(Anatomy.VENTRICLE)
+        return core if core.any() else dilated(self._allowed) & ~self._allowed & self._known
+
+
+def _steady(steps: Floats, overall: float) -> Floats:
+    """Keep local steps between two tissues from vanishing, as they can beside a lesion or an artefact."""
+    return (np.maximum if overall > 0 else np.minimum)(steps, overall / 3, out=steps)
+
+
+def _noise(values: Floats, white: Array) -> float:
+    """Return the standard deviation of the noise, from the differences between neighbours in white matter."""
+    flat, voxels = values.reshape(-1), np.flatnonzero(white)
+    steps = [np.abs(flat[voxels + stride // values.itemsize] - flat[voxels]) for stride in values.strides]
+    return float(np.mean(steps, dtype=np.float64) * np.sqrt(np.pi) / 2)
