@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_fil.image.grid import Array
+from bids_fil.image.grid import Affine, Array
 from bids_fil.image.resample import sample
+from bids_fil.io.scan import Scan
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.model.lookup import Region
 from bids_fil.register.affine import SUSPECT_ANGLE
+from bids_fil.register.rigid import is_aligned
 from bids_fil.tissue.classes import GREY, WHITE, T, view
 from bids_fil.tissue.match import DOUBTFUL_MATCH
 
@@ -22,6 +24,7 @@ _THICK = 3.5  # mm
 
 def head_warnings(fitted: FittedScans, measures: dict[str, float]) -> list[str]:
     found = [warning for scan in fitted.scans for warning in scan.warnings]
+    found += alignment_warnings(fitted.scans, fitted.motions)
     if fitted.placement.angle > SUSPECT_ANGLE:
         found.append(
             f"The head is turned by {fitted.placement.angle:.0f} degrees from the axes that the header "
@@ -47,6 +50,15 @@ def head_warnings(fitted: FittedScans, measures: dict[str, float]) -> list[str]:
                 "to mean at least so bright, but borders in those parts are less certain."
             )
     return found
+
+
+def alignment_warnings(scans: Sequence[Scan], motions: Sequence[Affine]) -> list[str]:
+    return [
+        f"{other.name} could not be aligned with {scans[0].name}. Check that both show the same person, "
+        "and that their axes are right. Otherwise label each by itself."
+        for other, motion in zip(scans[1:], motions[1:], strict=True)
+        if not is_aligned(scans[0].volume, other.volume, motion)
+    ]
 
 
 def region_warnings(cut: int, doubtful: Sequence[Region]) -> list[str]:

@@ -42,7 +42,7 @@ _SEARCH_ROTATIONS = np.radians(np.vstack([np.zeros(3), 28 * np.eye(3), -28 * np.
 _SEARCH_SHIFTS = 14.0 * np.array(list(itertools.product(range(-1, 2), range(-2, 3), range(-4, 5))))
 _STARTS_PER_ROTATION = 2
 _NUDGE = 4.0  # mm
-_MOST_KEPT = 0.8  # of the mutual information; real pairs keep up to 0.7, and wrong ones 0.88 or more
+_MOST_KEPT = 0.8  # of the mutual information; real pairs keep 0.41 to 0.71, and wrong ones 0.88 or more
 
 
 def align_rigid(fixed: Volume, moving: Volume) -> Affine:

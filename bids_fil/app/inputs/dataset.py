@@ -9,17 +9,17 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
-from urllib.parse import quote
 
 from bids.layout import Config, parse_file_entities
 from bids_validator import BIDSValidator
 
 from bids_fil.app.exits import ExitCode, RunError
+from bids_fil.app.inputs.anatomical import Anatomical
 from bids_fil.app.inputs.filenames import (
     images_in,
     is_image,
@@ -30,50 +30,15 @@ from bids_fil.app.inputs.filenames import (
 )
 from bids_fil.app.inputs.filters import read_filters
 from bids_fil.app.inputs.lesions import is_lesion_mask, masks_for, may_be_lesion_mask
-from bids_fil.app.names import LABEL, Entities, acquisition_of, copy_rank, entities_in, template_space_of
+from bids_fil.app.names import LABEL, Entities, copy_rank, entities_in, template_space_of
 from bids_fil.app.options import OTHER_CONTRASTS, SUFFIXES
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder, is_listed
-from bids_fil.io.source import Frame, ImageSource
 from bids_fil.io.text import read_json, read_text
 
 log = logging.getLogger(__name__)
 
 RAW, DERIVATIVE, STUDY = "raw", "derivative", "study"
-
-
-@dataclass(frozen=True)
-class Anatomical:
-    """One scan: a file, or one volume of a PDT2 file."""
-
-    root: Path
-    relative: str
-    entities: Entities
-    contrast: str
-    frame: int | None
-    selected: bool  # the filter file accepts it
-    lesion_masks: tuple[str, ...] = ()  # relative paths of those that fit it best; more than one is a fault
-    neighbours: tuple[Anatomical, ...] = field(default=(), compare=False)  # the session's scans that have one
-
-    @property
-    def path(self) -> Path:
-        return self.root / self.relative
-
-    @property
-    def source(self) -> ImageSource:
-        return self.path if self.frame is None else Frame(self.path, self.frame)
-
-    @property
-    def uri(self) -> str:
-        return f"bids:raw:{quote(os.fsencode(self.relative), safe='/+')}"
-
-    @property
-    def session(self) -> str | None:
-        return dict(self.entities).get("ses")
-
-    @property
-    def acquisition(self) -> Entities:
-        return acquisition_of(self.entities)
 
 
 class Dataset:

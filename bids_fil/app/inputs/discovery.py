@@ -9,7 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from bids_fil.app.exits import ExitCode, RunError
-from bids_fil.app.inputs.dataset import DERIVATIVE, STUDY, Anatomical, Dataset
+from bids_fil.app.inputs.anatomical import Anatomical
+from bids_fil.app.inputs.dataset import DERIVATIVE, STUDY, Dataset
 from bids_fil.app.inputs.filenames import images_in, variant_of
 from bids_fil.app.inputs.masks import masks_of, unused_masks
 from bids_fil.app.names import Name, template_space_of

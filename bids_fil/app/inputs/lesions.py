@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from bids_fil.app.names import NATIVE_SPACES, entities_in
 from bids_fil.app.options import CONTRASTS, SUFFIXES
 
-_LESION = re.compile(r"lesion|stroke|infarct|tumou?r|resection|wmh", re.IGNORECASE)
+_LESION = re.compile(r"lesion|stroke|infarct|tumou?r|resection|wmh")
 _UNMOVED = (None, *(space for space in NATIVE_SPACES if space not in CONTRASTS))
 _IN_DESC = {"t1": "T1w", "t2": "T2w", "flair": "FLAIR"}  # as in ATLAS's desc-T1lesion
 
@@ -21,15 +21,17 @@ def is_lesion_mask(name: str) -> bool:
     """
     entities = entities_in(name)
     what = entities.get("label", entities.get("desc", "")).lower()
-    named = "lesion" in what or entities.get("label") == "L"
+    named = "lesion" in what or entities.get("label", "").upper() == "L"
     return named and re.search(r"_(roi|mask)\.nii(\.gz)?$", name) is not None
 
 
 def may_be_lesion_mask(name: str) -> bool:
     """Whether a user may have meant the image as one, though its name need not be understood."""
     suffix = _suffix(name)
-    words = [part for part in name.split("_") if not part.startswith(("sub-", "ses-"))]
-    hinted = suffix == "roi" or "label-L" in words or any(map(_LESION.search, words))
+    words = [
+        part for part in name.lower().split("_") if not part.startswith(("sub-", "ses-", "task-", "acq-"))
+    ]
+    hinted = suffix == "roi" or "label-l" in words or any(map(_LESION.search, words))
     return hinted and suffix not in SUFFIXES
 
 

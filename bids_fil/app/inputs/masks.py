@@ -6,10 +6,12 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
-from bids_fil.app.inputs.dataset import Anatomical, Dataset
+from bids_fil.app.inputs.anatomical import Anatomical
+from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.inputs.filenames import template_space_in
 from bids_fil.app.inputs.lesions import is_lesion_mask, masks_for
 from bids_fil.app.names import entities_in, template_space_of
+from bids_fil.app.options import CONTRASTS
 from bids_fil.errors import InputError
 
 
@@ -36,10 +38,14 @@ def masks_of(scans: Sequence[Anatomical]) -> tuple[Mask, ...]:
 
 
 def _can_lend(other: Anatomical, scans: Sequence[Anatomical]) -> bool:
-    """A mask that names one run of a contrast is not meant for another run of it."""
+    """A mask that names one run of a contrast is not meant for another run of it.
+
+    The answer must not depend on the options, and they decide which unvalidated contrasts are listed.
+    """
     first = scans[0]
     return (
-        template_space_of(other.entities) == template_space_of(first.entities)
+        other.contrast in CONTRASTS
+        and template_space_of(other.entities) == template_space_of(first.entities)
         and dict(other.entities).get("chunk") == dict(first.entities).get("chunk")
         and all(other.contrast != scan.contrast or other.acquisition == scan.acquisition for scan in scans)
     )

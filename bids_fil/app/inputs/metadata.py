@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from bids_fil.app.inputs.filenames import output_entities, variant_of
+from bids_fil.app.names import Name
 from bids_fil.errors import InputError
 from bids_fil.io.files import reading
 from bids_fil.io.text import MISSING, read_json
@@ -21,6 +23,7 @@ _SETTINGS = {
     **dict.fromkeys(("PulseSequenceType", "ScanningSequence", "MRAcquisitionType"), 0.0),
     **dict.fromkeys(("RepetitionTime", "RepetitionTimeExcitation", "RepetitionTimePreparation"), 0.02),
     **dict.fromkeys(("EchoTime", "InversionTime", "FlipAngle"), 0.02),
+    "SliceThickness": 0.05,
     **dict.fromkeys(("NonlinearGradientCorrection", "ImageType", "ContrastBolusIngredient"), 0.0),
 }
 _CORRECTIONS = ("DIS3D", "DIS2D", "ND")  # of distortion, as Siemens puts them in ImageType
@@ -54,7 +57,9 @@ class AcquisitionChanges:
         changes: dict[str, None] = {}
         for place, scan in (pair for scans in sets for pair in enumerate(scans)):
             name, causes = PurePosixPath(scan).name, []
-            for key, value in self._settings(scan).items():
+            # The first scans of a series are of one variant. Their partners need not be.
+            own = Name(output_entities(PurePosixPath(scan)), ())
+            for key, value in {"Variant": variant_of(own) or "none", **self._settings(scan)}.items():
                 before, other = self._first.setdefault((place, key), (value, name))
                 if not _is_same(key, before, value):
                     changes[f"{key}: {before} to {value}"] = None
@@ -83,7 +88,7 @@ class AcquisitionChanges:
 
 def _is_same(key: str, first: str, second: str) -> bool:
     with suppress(ValueError):
-        if math.isclose(float(first), float(second), rel_tol=_SETTINGS[key]):
+        if math.isclose(float(first), float(second), rel_tol=_SETTINGS.get(key, 0)):
             return True
     return first.lower().replace("_", " ") == second.lower().replace("_", " ")
 

@@ -6,6 +6,7 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,7 @@ def read_study_table(root: Path, path: Path, key: str) -> StudyTable:
         _drop_bad_dates(table, path)
         try:
             table.about.update(_descriptions(root, path) if rows else {})
-            _convert_ages(table, path)
+            _convert_ages(table, root, path)
         except (InputError, OSError) as error:
             ages = [row.pop("age") for row in table.rows if "age" in row]
             table.faults.append(f"{error} The ages in {path.name} are not used." if ages else str(error))
@@ -104,11 +105,25 @@ def _drop_bad_dates(table: StudyTable, path: Path) -> None:
         )
 
 
-def _convert_ages(table: StudyTable, path: Path) -> None:
+def _hint_at_units(root: Path, about: dict[str, Any]) -> str | None:
+    """Return a reason to doubt that ages without a unit are in years."""
+    if said := re.search(r"\bin (months|weeks|days)", str(about.get("Description")), re.IGNORECASE):
+        return f"describes it as {said[0]}"
+    with suppress(InputError):  # participants.tsv reports that
+        units = _descriptions(root, root / "participants.tsv").get("age", {}).get("Units")
+        if units and years_in(str(units)) != 1:
+            return f"participants.json has {str(units)[:40]!r}"
+    return None
+
+
+def _convert_ages(table: StudyTable, root: Path, path: Path) -> None:
     rows = [row for row in table.rows if "age" in row]
-    units = str(table.about.get("age", {}).get("Units") or "year")
     if not rows:
         return
+    about = table.about.get("age", {})
+    units = str(about.get("Units") or "year")
+    if not about.get("Units") and (hint := _hint_at_units(root, about)):
+        raise InputError(f"{path.name}: its sidecar gives no Units of age, and {hint}. State the Units.")
     if (unit := years_in(units)) is None:
         raise InputError(
             f"{path.name}: its sidecar gives the Units of age as {units[:40]!r}. "

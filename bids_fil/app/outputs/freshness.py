@@ -7,7 +7,8 @@ from collections.abc import Collection
 from functools import cached_property, lru_cache
 from pathlib import Path
 
-from bids_fil.app.inputs.dataset import Anatomical, Dataset
+from bids_fil.app.inputs.anatomical import Anatomical
+from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.inputs.discovery import Job
 from bids_fil.app.outputs.records import Finished, InputFile, Inputs, output_subjects
 from bids_fil.errors import InputError

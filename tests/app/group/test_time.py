@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from bids_fil.app.group.replicability import Replicability
 from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.inputs.discovery import find_jobs, tasks_of
 from bids_fil.app.inputs.metadata import AcquisitionChanges
@@ -17,6 +18,7 @@ from tests.study import Study, anat
 def study(tmp_path, monkeypatch):
     """The brain shrinks from ses-pre to ses-post."""
     fake_cli.install(monkeypatch.setattr)
+    monkeypatch.setattr(Replicability, "add", lambda self, subject: None)  # aligning takes most of the time
     study = Study(tmp_path, "sub-01_ses-pre_T1w")
     study.put_scan("sub-01_ses-post_T1w", fake_head(56))
     return study
@@ -132,6 +134,13 @@ def test_settings_that_move_volumes_are_compared_with_those_inherited(tmp_path, 
         describe(tmp_path, session, fields)
         found.append("; ".join(changes.add([[anat(f"sub-01_ses-{session}_T1w")]])) or "none")
     assert found == ["none", expected]
+
+
+def test_a_partner_of_another_variant_is_a_change_of_acquisition(tmp_path):
+    changes = AcquisitionChanges(tmp_path)
+    assert changes.add([[anat("sub-01_ses-1_T2w"), anat("sub-01_ses-1_run-1_T1w")]]) == ()
+    enhanced = [anat("sub-01_ses-2_T2w"), anat("sub-01_ses-2_ce-gad_T1w")]
+    assert changes.add([enhanced]) == ("Variant: none to ce-gad",)
 
 
 def test_sidecars_that_differ_are_named_in_a_warning_and_in_the_tables(study):

@@ -57,9 +57,17 @@ def test_ages_in_other_units_become_years(tmp_path, units, in_a_year):
     assert (found.of("01", "a"), found.columns(["01"])) == ({"age": "10"}, {"age": {"Units": "year"}})
 
 
-@pytest.mark.parametrize("sidecar", ['{"age": {"Units": "m"}}', '{"age": {"Units": "month"},}'])
-def test_ages_in_an_unknown_unit_are_not_used_and_the_other_columns_are(tmp_path, sidecar):
-    (tmp_path / "sessions.json").write_text(sidecar)
+@pytest.mark.parametrize(
+    ("name", "sidecar"),
+    [
+        ("sessions", '{"age": {"Units": "m"}}'),
+        ("sessions", '{"age": {"Units": "month"},}'),
+        ("sessions", '{"age": {"Description": "Age in months"}}'),
+        ("participants", '{"age": {"Units": "month"}}'),
+    ],
+)
+def test_ages_in_an_unknown_unit_are_not_used_and_the_other_columns_are(tmp_path, name, sidecar):
+    (tmp_path / f"{name}.json").write_text(sidecar)
     found = covariates(tmp_path, sessions="session_id,age,site\na,6,A\nb,18,B\n")
     assert found.of("01", "a") == {"site": "A"}
     assert "ages in sub-01_sessions.tsv are not used" in found.timeline("01", {"a": (), "b": ()}).doubts[-1]

@@ -158,5 +158,6 @@ def test_a_mask_that_is_not_used_is_named_with_the_reason(tmp_path, caplog, file
 
 def test_other_sessions_masks_and_other_kinds_of_mask_get_no_warning(tmp_path, caplog):
     files = ["ses-a_T1w", "ses-a_desc-brain_mask", "ses-b_T1w", "ses-b_label-L_mask"]
+    files.append("sub-1/ses-a/dwi/sub-1_ses-a_acq-stroke_dwi.nii.gz")
     assert chosen(tmp_path, files, sessions=("a",)).masks == ()
     assert "not used" not in caplog.text
