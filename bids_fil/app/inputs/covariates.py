@@ -139,7 +139,7 @@ class Covariates:
             for row in table.rows
             if (date := parse_date(row.get("acq_time", ""))) is not None
             for file in [home / row["filename"].replace("\\", "/")]
-            if home == folder or file.is_relative_to(folder)
+            if (session and home == folder) or file.parent.parent == folder
         }
         own = [dates[stem] for stem in (_stem(PurePosixPath(scan)) for scan in scans) if stem in dates]
         anatomical = [date for stem, date in dates.items() if stem.startswith("anat/")]

@@ -117,7 +117,7 @@ def _order(sessions: Mapping[Session, Evidence], clocks: Iterable[Clock]) -> tup
         for a, b in permutations(ages, 2)
         if ages[b].is_bound and not ages[a].is_bound and ages[a].years < ages[b].years
     }
-    by_label = _pairs(_numbers(list(sessions)))
+    by_label = _pairs(_numbers([label for label in sessions if label]))
     if not any((b, a) in by_label for a, b in known):
         known |= by_label
     related = [key for key in sessions if any(key in pair for pair in known)]
@@ -131,7 +131,7 @@ def _pairs(clock: Clock) -> Pairs:
     return {(a, b) for a, b in permutations(clock, 2) if clock[a] < clock[b]}
 
 
-def _numbers(labels: Sequence[Session]) -> Clock:
+def _numbers(labels: Sequence[str]) -> Clock:
     """Return the labels' numbers, if nothing else differs. A long number has to be a date, year first.
 
     >>> _numbers(["M12", "M6"]), _numbers(["6mo", "2yr"]), _numbers(["01022020", "02012020"])
@@ -140,7 +140,7 @@ def _numbers(labels: Sequence[Session]) -> Clock:
     found: Clock = {}
     words = set()
     for label in labels:
-        match = re.fullmatch(r"(\D*)(\d+)(\D*)", (label or "").lower())
+        match = re.fullmatch(r"(\D*)(\d+)(\D*)", label.lower())
         if not match or (len(match[2].lstrip("0")) > 4 and parse_date(match[2]) is None):
             return {}
         found[label] = int(match[2])

@@ -96,6 +96,13 @@ def test_each_session_has_its_own_age(tmp_path, person, sessions, expected):
     assert [found.age("01", session) for session in ("01", "02")] == pytest.approx(expected, abs=0.01)
 
 
+def test_a_scan_outside_the_sessions_does_not_take_their_dates(tmp_path):
+    found = covariates(tmp_path)
+    rows = "ses-a/anat/a_T1w.nii\t1920-03-01\nses-b/anat/b_T1w.nii\t1922-03-01\n"
+    (tmp_path / "sub-01/sub-01_scans.tsv").write_text(f"filename\tacq_time\n{rows}")
+    assert years(found, [None, "a", "b"]) == [None, 0, pytest.approx(2, abs=0.01)]
+
+
 def test_an_id_without_its_zeros_is_not_given_to_one_of_two_folders(tmp_path):
     (tmp_path / "sub-001").mkdir()
     found = covariates(tmp_path, "participant_id\tsite\n1\tA\n")

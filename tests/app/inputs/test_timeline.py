@@ -47,6 +47,7 @@ UNKNOWN = Evidence()
         ({"a": Evidence(20, 50), "b": Evidence(22, 52)}, "a b", [0, 2], ""),
         ({"a": Evidence(22, 50), "b": Evidence(20, 52)}, "", [], "contradict"),
         ({"a": dated(-50), "b": dated(51)}, "", [], "only some were shifted"),
+        ({None: UNKNOWN, "2": UNKNOWN, "1": UNKNOWN}, "1 2", [None, None], "outside the sessions"),
         ({"only": UNKNOWN}, "only", [None], ""),
     ],
 )
