@@ -8,12 +8,21 @@ import numpy as np
 
 from bids_fil.compiled.threads import fill_rows
 from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
-from bids_fil.image.resample import blur_present, box_blur, grid_points, pad_channels, sample, sample_grid
+from bids_fil.image.resample import (
+    blur_present,
+    box_blur,
+    grid_points,
+    pad_channels,
+    sample,
+    sample_grid,
+    scatter_rows,
+)
 from bids_fil.image.smooth import blur
 from bids_fil.model.bridge import Bridge
 from bids_fil.register.warp import Warp
 
-_INVERSE_STEPS = 2
+_INVERSE_STEPS = 3
+_INVERSE_TOLERANCE = 0.05  # mm; a step that is shorter is the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +74,20 @@ class Normalisation:
         def at(rows: slice) -> Floats:
             # The inverse is exact at its own nodes alone, which are not these.
             points = (wanted := back(grid_points(nodes, rows))).copy()
+            unsolved = np.arange(len(points))
             for _ in range(_INVERSE_STEPS):
-                points += wanted - back(self.warp(points))
+                trial = points.take(unsolved, axis=0)
+                step = wanted.take(unsolved, axis=0) - back(self.warp(trial))
+                scatter_rows(points, unsolved, trial + step)
+                unsolved = unsolved[np.einsum("nc,nc->n", step, step) > _INVERSE_TOLERANCE**2]
             return points
 
         exact = fill_rows(np.empty((nodes.size, 3), np.float32), at).reshape(*nodes.shape, 3)
-        # Readers interpolate linearly, which cuts every bend of the map. The values with the least squared
-        # error between the nodes lie a twelfth of the second difference to the other side.
-        inner = (slice(1, -1),) * 3
-        exact[inner] += (exact - blur(exact, np.sqrt(1 / 6)))[inner]
+        # Readers interpolate linearly, which cuts each bend by an eighth of its second difference midway
+        # between the nodes. This blur adds as much, so taking its effect away makes up for that.
+        inner, cut = (slice(1, -1),) * 3, blur(exact, 0.5)
+        cut -= exact
+        exact[inner] -= cut[inner]
         return Volume(exact, nodes)
 
 

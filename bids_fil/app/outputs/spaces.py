@@ -17,6 +17,7 @@ from bids_fil.model.settings import MNI
 from bids_fil.report.figure import draw_normalisation
 
 _STEP = 1 / 64  # mm; a field that is rounded to it compresses to less than half
+_CLOSER = 0.7  # the nodes of the way back: a head is smaller than the MNI template, in places by half
 _MARGIN = 8  # voxels around a tissue, which blurring may reach
 
 
@@ -46,7 +47,9 @@ class InMni:
         return displacement_image(self._way.points_to_scan(), _STEP)
 
     def field_from_mni(self) -> nib.Nifti1Image:
-        return displacement_image(self._way.points_to_mni(self._head.points_to_template.grid), _STEP)
+        whole_scan = self._head.points_to_template.grid
+        nodes = whole_scan.with_spacing(_CLOSER * whole_scan.spacing)
+        return displacement_image(self._way.points_to_mni(nodes), _STEP)
 
     def figure(self) -> str:
         scan, template = Volume(self._head.corrected[0], self._grid), self._bridge.tissue_map

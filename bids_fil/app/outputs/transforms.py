@@ -6,8 +6,9 @@ import nibabel as nib
 import numpy as np
 
 from bids_fil.image.grid import Array, Grid, Volume, transform_points
+from bids_fil.image.resample import grid_points
 
-_RAS_TO_LPS = np.array([-1, -1, 1])
+_RAS_TO_LPS = np.array([-1, -1, 1], np.float32)
 
 
 def displacement_image(warp: Volume, step: float | None = None) -> nib.Nifti1Image:
@@ -26,8 +27,11 @@ def displacement_image(warp: Volume, step: float | None = None) -> nib.Nifti1Ima
         grid = _enclosing(grid)
         displacement = interpolate(transform_points(warp.grid.inverse, _positions(grid)))
     if step:
-        displacement = np.rint(displacement / step) * step
-    image = nib.Nifti1Image((displacement * _RAS_TO_LPS).astype(np.float32)[:, :, :, None, :], grid.affine)
+        displacement /= step
+        np.rint(displacement, out=displacement)
+        displacement *= step
+    displacement *= _RAS_TO_LPS
+    image = nib.Nifti1Image(displacement.astype(np.float32, copy=False)[:, :, :, None, :], grid.affine)
     image.set_qform(grid.affine, "scanner")
     image.set_sform(grid.affine, "scanner")
     image.header.set_intent("vector")
@@ -36,7 +40,7 @@ def displacement_image(warp: Volume, step: float | None = None) -> nib.Nifti1Ima
 
 
 def _positions(grid: Grid) -> Array:
-    return transform_points(grid.affine, np.moveaxis(np.indices(grid.shape), 0, -1))
+    return grid_points(grid).reshape(*grid.shape, 3)
 
 
 def _enclosing(grid: Grid) -> Grid:
