@@ -1,55 +1,55 @@
-"""What is refused, because it shows no head."""
+"""The one decision whether a scan is labelled, and what a refused one is said to show."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from bids_fil.checks.geometry import HUMAN_SIZES, in_mm
+from bids_fil.checks.likeness import Evidence
 from bids_fil.errors import InputError
-from bids_fil.image.resample import grid_points, sample
+from bids_fil.image.resample import bounding_box
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.fitted import FittedScans
-from bids_fil.register.affine import Placement
-from bids_fil.tissue.classes import GREY, WHITE, view
-from bids_fil.tissue.match import DOUBTFUL_MATCH
-from bids_fil.tissue.observation import Observation
+from bids_fil.measures.head_size import head_shape
+from bids_fil.tissue.intensity import rescale
 
-_LEAST_INFORMATION = 0.08  # nats
-_LEAST_VOXELS = 100_000
-_REFUSED_MATCH = 0.25
-# The warp can find some match in other organs, but no grey and white matter to go with it.
-_WEAK_CONTRAST = 2.0
-_REFUSED_DISTORTION = 0.7  # robust standard deviation of the log Jacobian; about 0.3 in brains
-_NO_HEAD = "no head was found in it ({}). Check that it is an MRI scan of a brain, with true voxel sizes."
+LEAST_LIKENESS = 0.16  # docs/quality.md has the margin on both sides
+
+# These choose only the words.
+_PLACED = 0.08  # other objects, and brains in a wrong pose, have 0.06 or less
+_THINNEST_BRAIN = 90  # mm; a whole one is wider in every direction
 
 
-def check_placement(scan: Scan, placement: Placement) -> None:
-    if not placement.information > _LEAST_INFORMATION:
-        raise InputError(f"{scan.name}: " + _NO_HEAD.format("nothing in it is shaped like one"))
+def check_brain(fitted: FittedScans, scan: Scan, evidence: Evidence) -> None:
+    """``evidence`` is that of ``scan``, which is one of the fitted ones."""
+    if evidence.likeness >= LEAST_LIKENESS:
+        return
+    cause = f"its likeness to an adult's brain is {evidence.likeness:.3f}, and {LEAST_LIKENESS} is needed"
+    if not evidence.placed > _PLACED:
+        raise nothing_placed(scan, cause)
+    size = head_shape(fitted.template, fitted.fit.warp, scan.grid).size
+    if evidence.resemblance < LEAST_LIKENESS and HUMAN_SIZES[0] < size < HUMAN_SIZES[1]:
+        raise InputError(
+            f"{scan.name}: it shows a brain, but not an adult's pattern of grey and white matter ({cause}). "
+            "Noise, thick slices with little contrast, or gross disease do that. Label another scan of it."
+        )
+    raise InputError(
+        f"{scan.name}: it shows a brain unlike an adult human's in size or shape, in a head of "
+        f"{size / 1e3:,.0f} ml ({cause}). bids-fil cannot label infants or animals. If it is neither, check "
+        f"the header's voxel size of {in_mm(scan.grid.spacing)}."
+    )
 
 
-def check_observed(scans: Sequence[Scan], observation: Observation) -> None:
-    for scan, values in zip(scans, observation.values.T, strict=True):
-        if np.count_nonzero(~np.isnan(values)) < _LEAST_VOXELS:
-            raise InputError(f"{scan.name}: " + _NO_HEAD.format("too little of it lies where a brain would"))
-
-
-def check_match(fitted: FittedScans) -> None:
-    for scan, match in zip(fitted.scans, fitted.matches, strict=True):
-        if not match > _REFUSED_MATCH:
-            cause = f"its match with the template is {match:.2f}, where a brain's is above {_REFUSED_MATCH}"
-            raise InputError(f"{scan.name}: " + _NO_HEAD.format(cause))
-        if match < DOUBTFUL_MATCH and fitted.contrast < _WEAK_CONTRAST:
-            cause = f"its match with the template is only {match:.2f}, and it shows no grey and white matter"
-            raise InputError(f"{scan.name}: " + _NO_HEAD.format(cause))
-
-
-def check_distortion(fitted: FittedScans) -> None:
-    """The warp can squeeze the template into a phantom. A lesion distorts only a part of it."""
-    template = fitted.template.coarse
-    solid = grid_points(template.grid, np.flatnonzero(template.data @ view(GREY + WHITE) > 0.5))
-    logs = np.log(sample(fitted.fit.warp.jacobian(), solid))
-    if not 1.4826 * np.nanmedian(np.abs(logs - np.nanmedian(logs))) < _REFUSED_DISTORTION:
-        cause = "the template fits it only when distorted beyond the shape of any brain"
-        raise InputError(f"{fitted.scans[0].name}: " + _NO_HEAD.format(cause))
+def nothing_placed(scan: Scan, cause: str) -> InputError:
+    """Return the refusal of a scan in which the template found no brain."""
+    present = ~rescale(scan.volume).blank
+    extents = [part.stop - part.start for part in bounding_box(present)] if present.any() else [0, 0, 0]
+    if 0 < (thinnest := min(np.multiply(extents, scan.grid.spacing))) < _THINNEST_BRAIN:
+        return InputError(
+            f"{scan.name}: no head was found in it, but at most a part of a brain, {thinnest:.0f} mm across, "
+            f"that could not be placed ({cause}). Give a scan of the whole brain, with true voxel sizes."
+        )
+    return InputError(
+        f"{scan.name}: no head was found in it ({cause}). Check that it is an MRI scan of a brain, "
+        "with true voxel sizes."
+    )

@@ -24,7 +24,7 @@ from bids_fil.tissue.classify import classify
 from bids_fil.tissue.context import OUTPUTS
 from bids_fil.tissue.template import Template
 
-_FORAMEN_MAGNUM = -72.0  # mm; the template's plane just below its cerebellum
+FORAMEN_MAGNUM = -72.0  # mm; the template's plane just below its cerebellum
 _PURE = 0.75  # of a region; one with less of its main tissue, such as a whole lobe, says nothing of tissue
 _GREY, _WHITE, _FLUID, _MIXED = range(4)  # the first three as in `TISSUES`
 _BRAIN = len(TISSUES)  # the channel after them
@@ -58,7 +58,7 @@ def tissue_maps(
 
     def reconcile(chunk: slice) -> None:
         voxels, height = observation.voxels[chunk], points_to_template(observation.points(chunk))[:, 2]
-        above = (height - _FORAMEN_MAGNUM + 0.5).clip(0, 1)
+        above = (height - FORAMEN_MAGNUM + 0.5).clip(0, 1)
         brain = tissue.take(voxels, axis=0) @ (_NETWORK_TISSUES / 255) * above[:, None]
         regions = candidates.take(voxels, axis=0), probability.take(voxels, axis=0)
         rows = np.empty((len(voxels), maps.shape[-1]), np.float32)

@@ -7,16 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from bids_fil.compiled.threads import parallel_map
 from bids_fil.image.grid import Affine, Volume
-from bids_fil.image.resample import halve
+from bids_fil.image.resample import halve, pad_channels
 from bids_fil.image.smooth import smooth, smooth_bytes
 from bids_fil.register.deform import Schedule, deform
 from bids_fil.register.warp import Warp
-from bids_fil.tissue.classes import HEAD_VIEW
+from bids_fil.tissue.classes import HEAD_VIEW, T
 from bids_fil.tissue.classify import classify
 from bids_fil.tissue.estimate import Estimator, Fit
 from bids_fil.tissue.observation import Observation
@@ -53,11 +54,20 @@ _STAGES = (
 )
 
 
-def fit_tissue_model(observation: Observation, template: Template, affine: Affine) -> Fit:
-    """Alternate between intensities and registration, from coarse to fine."""
+def fit_tissue_model(
+    observation: Observation, template: Template, affine: Affine, *, wide_ventricles: bool = False
+) -> Fit:
+    """Alternate between intensities and registration, from coarse to fine.
+
+    Where very large ventricles fill the template's white matter, that class takes the intensity of fluid
+    and keeps it. A start from ``wide_ventricles`` avoids that.
+    """
     samples = {rate: observation.thinned(rate) for rate in {_COARSE_RATE, *(stage.rate for stage in _STAGES)}}
     estimators = dict(parallel_map(lambda rate: (rate, Estimator(samples[rate], template, affine)), samples))
-    fit = estimators[_STAGES[0].rate].start(Warp.from_affine(affine, GRID.with_spacing(8.0)))
+    start = Warp.from_affine(affine, GRID.with_spacing(8.0))
+    if wide_ventricles:
+        start = replace(_widening(template), after=affine)
+    fit = estimators[_STAGES[0].rate].start(start)
     for stage in _STAGES:
         fit = estimators[stage.rate].update(fit, stage.prior_blur, stage.updates, stage.tie)
         if stage.levels:
@@ -70,6 +80,14 @@ def fit_tissue_model(observation: Observation, template: Template, affine: Affin
             fit = replace(fit, warp=_register(pyramid, template, fit.warp, stage.levels))
             del pyramid
     return fit
+
+
+def _widening(template: Template) -> Warp:
+    """Return a warp that takes the template's ventricles to several times their size, in steps of 2 mm."""
+    ventricles = smooth(Volume(template.wide.data[..., T.VENTRICLE].copy(), template.wide.grid), 10.0)
+    slope = np.stack([*np.gradient(ventricles.data)], axis=-1)
+    push = pad_channels(slope * (-2 / np.linalg.norm(slope, axis=-1).max()))
+    return reduce(Warp.followed_by, [Warp(Volume(push, ventricles.grid), np.eye(4), np.eye(4))] * 13)
 
 
 def _pyramid(subject: Volume, rate: float, levels: Collection[int]) -> dict[int, Volume]:

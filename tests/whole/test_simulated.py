@@ -155,7 +155,7 @@ def test_too_little_contrast_gives_a_warning(scan):
     )
 
 
-@pytest.mark.parametrize("kind", ["noise", "ball"])
+@pytest.mark.parametrize("kind", ["noise", pytest.param("ball", marks=pytest.mark.slow)])
 def test_what_is_no_head_is_refused(kind):
     data = np.random.default_rng(0).uniform(0, 100, (96, 110, 96))
     if kind == "ball":
