@@ -1,8 +1,11 @@
 """What scanners, converters and disease do to a scan. Scans are in RAS order, and keep their world."""
 
+import itertools
+
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
+from scipy.spatial.transform import Rotation
 
 from benchmarks.score import array
 from benchmarks.variants import thick_slices
@@ -70,3 +73,30 @@ def moved(scan: nib.Nifti1Image, mm: float) -> nib.Nifti1Image:
 
 def thick(scan: nib.Nifti1Image, mm: float) -> nib.Nifti1Image:
     return nib.Nifti1Image(*thick_slices(scan.get_fdata(dtype=np.float32), scan.affine, mm))
+
+
+def nodded(scan: nib.Nifti1Image, degrees: float, seed: int = 0) -> nib.Nifti1Image:
+    """The head turns about its neck four times, by up to so much, while a band of k-space is read.
+
+    The seed draws the axis of phase encoding, the bands and the turns. The centre of k-space is read at
+    rest, so that the anatomy stays in place. A stripped scan keeps its mask.
+    """
+    data, rng = scan.get_fdata(dtype=np.float32), np.random.default_rng(seed)
+    axis, spacing = rng.integers(3), np.array(scan.header.get_zooms())
+    neck = np.array(ndimage.center_of_mass(data)) - [0, 15, 50] / spacing
+    lines = np.moveaxis(fft.fft(data, axis=axis), axis, 0)
+    frequencies = fft.fftfreq(len(lines), spacing[axis])  # cycles per mm
+    for side, nearest in itertools.product((-1, 1), (0.02, 0.12)):
+        start = nearest * rng.uniform(1, 2.5)
+        band = (side * frequencies > start) & (side * frequencies < start + nearest * rng.uniform(1, 2.5))
+        turn = rng.normal(0, [1, 0.3, 0.3])
+        turn *= degrees * rng.uniform(0.6, 1) / np.linalg.norm(turn)
+        matrix = Rotation.from_rotvec(turn, degrees=True).as_matrix() * spacing / spacing[:, None]
+        turned = ndimage.affine_transform(data, matrix, neck - matrix @ neck, order=1)
+        lines[band] = np.moveaxis(fft.fft(turned, axis=axis), axis, 0)[band]
+    return _like(scan, np.abs(fft.ifft(np.moveaxis(lines, 0, axis), axis=axis)) * (data != 0))
+
+
+def scaled(scan: nib.Nifti1Image, factors: float | tuple[float, float, float]) -> nib.Nifti1Image:
+    """The header states voxel sizes that are so many times the true ones."""
+    return nib.Nifti1Image(np.asarray(scan.dataobj), scan.affine @ np.diag([*np.ones(3) * factors, 1]))

@@ -178,6 +178,7 @@ def fake_labelling(scans, model=None, *, refinements=1, corrected=False, progres
         brain_mask=brain,
         tissue_volumes=volumes,
         intracranial_volume=1.2 * sum(volumes.values()),
+        head_size=1.25 * sum(volumes.values()),
         stripped=False,
         quality=dict.fromkeys(MEASURES, 0.9),
         warnings=tuple(warning for one in scans for warning in one.warnings),

@@ -19,9 +19,10 @@ class Measure(NamedTuple):
     description: str
     higher_is_better: bool
     usual: tuple[float, ...]  # the middle four fifths of healthy scans of all contrasts
+    least_sd: float = 1e-3  # in a very uniform group, a difference that matters to nobody would be an outlier
 
 
-SCORE = "score"
+SCORE, MOTION = "score", "motion"
 MEASURES = {
     SCORE: Measure("predicted mean Dice against manual labels", True, (0.72, 0.78)),
     "match": Measure(
@@ -35,6 +36,12 @@ MEASURES = {
     "confidence": Measure("mean probability of the labelled voxels' labels", True, ()),  # varies by atlas
     "coverage": Measure("share of the brain that is in the field of view", True, (1,)),
     "distortion": Measure("standard deviation of the warp's log Jacobian over the brain", False, (0.3, 0.37)),
+    MOTION: Measure(
+        "ghosts of head motion in the white matter, in percent of the step from grey to white matter",
+        False,
+        (0, 0.2),
+        least_sd=0.15,
+    ),
 }
 WHOLE = 0.995  # coverage
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bids_fil.checks.quality import MOTION
 from bids_fil.image.grid import Affine, Array
 from bids_fil.image.resample import sample
 from bids_fil.io.scan import Scan
@@ -20,6 +21,7 @@ _LOW_CONTRAST = 3.0  # standard deviations
 _FAINT = 0.15  # of the brighter tissue; a smaller step is lost in bias and partial volumes, noise or not
 _MUCH_CLIPPED = 0.02
 _THICK = 3.5  # mm
+MUCH_MOTION = 0.7  # docs/quality.md has its test
 
 
 def head_warnings(fitted: FittedScans, measures: dict[str, float]) -> list[str]:
@@ -32,6 +34,11 @@ def head_warnings(fitted: FittedScans, measures: dict[str, float]) -> list[str]:
         )
     if measures["match"] < DOUBTFUL_MATCH:
         found.append(f"The scan matches the template poorly ({measures['match']:.2f}). Look at its labels.")
+    if measures[MOTION] > MUCH_MOTION:
+        found.append(
+            f"The scan shows the ringing and ghosts of head motion ({measures[MOTION]:.1f}, and the limit "
+            f"is {MUCH_MOTION}). That can change a main structure's volume by 8% or more. Look at the scan."
+        )
     grey, white = np.abs(fitted.fit.mixture.means[[T.CORTEX, T.WHITE]])
     step = float((np.abs(grey - white) / np.maximum(grey, white)).max())
     if measures["contrast"] < _LOW_CONTRAST or step < _FAINT:

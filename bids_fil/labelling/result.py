@@ -28,6 +28,7 @@ class HeadMeasures:
     brain_mask: Array  # bool: brain tissue and ventricles
     tissue_volumes: dict[str, float]  # mm3 of each of TISSUES
     intracranial_volume: float | None  # mm3; None if the scan is stripped or the skull is cut
+    head_size: float  # mm3: an estimate of that, which every scan has
     stripped: bool
     quality: dict[str, float]  # a value for each of `quality.MEASURES`, but for the atlas's confidence
     warnings: tuple[str, ...]

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_fil.checks.geometry import shape_warnings
+from bids_fil.checks.motion import measure_motion
 from bids_fil.checks.plausibility import quality_of, region_deviations
-from bids_fil.checks.quality import SCORE, WHOLE, cut_labels, mean_confidence, measure_quality
+from bids_fil.checks.quality import MOTION, SCORE, WHOLE, cut_labels, mean_confidence, measure_quality
 from bids_fil.checks.score import predict_dice
 from bids_fil.checks.warnings import head_warnings, region_warnings
 from bids_fil.compiled.threads import together
@@ -24,6 +26,7 @@ from bids_fil.labelling.result import TISSUES, HeadMeasures, Labelling, Parcella
 from bids_fil.labelling.stored_fit import pack_fit
 from bids_fil.measures.columns import AREA, COUNTED, GREY_MATTER, THICKNESS, VOLUME, counted_volumes
 from bids_fil.measures.cortex.regions import measure_cortex
+from bids_fil.measures.head_size import head_shape
 from bids_fil.measures.tissue_maps import TissueMaps, likeliest_tissue, template_tissue_map
 from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model
@@ -50,11 +53,14 @@ def measure_head(
     """``warp`` and ``maps`` are of the base model's labels, so that nothing here depends on the atlas."""
     grid, stripped = fitted.scans[0].grid, fitted.observation.stripped
     quality = measure_quality(fitted, warp, visible)
-    registration, score, sums = together(
+    motion, registration, score, shape, sums = together(
+        partial(measure_motion, fitted),
         partial(_registration, fitted, warp),
         partial(predict_dice, grid, registered, quality["distortion"], quality["coverage"]),
+        partial(head_shape, fitted.template, warp, grid),
         partial(maps.fractions.sum, axis=(1, 2, 3), dtype=np.int64),
     )
+    quality |= {SCORE: score, MOTION: motion}
     volumes, whole_head = sums / 255 * grid.voxel_volume, not stripped and quality["coverage"] > WHOLE
     return HeadMeasures(
         tissue=maps.fractions,
@@ -63,9 +69,10 @@ def measure_head(
         brain_mask=maps.brain_mask,
         tissue_volumes=dict(zip(TISSUES, volumes.tolist(), strict=True)),
         intracranial_volume=float(volumes.sum()) if whole_head else None,
+        head_size=shape.size,
         stripped=stripped,
-        quality=quality | {SCORE: score},
-        warnings=tuple(head_warnings(fitted, quality)),
+        quality=quality,
+        warnings=(*head_warnings(fitted, quality), *shape_warnings(shape, grid, quality["coverage"])),
         corrected=tuple(map(fitted.without_bias, range(len(fitted.scans)))) if corrected else (),
         points_to_template=registration.points_to_template,
         points_to_scan=registration.points_to_scan,

@@ -34,6 +34,7 @@ class Section:
     columns: RegionValues
     cut_regions: frozenset[int]
     doubtful_regions: frozenset[int] = frozenset()
+    head_size: float | None = None  # mm3
     longitudinal: bool = False
     edited: bool = False
     stale: str | None = None  # why it is not of the present inputs

@@ -13,7 +13,7 @@ from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import EDITED, LABELLING, RATING, Column, Tables, labelling_cells
 from bids_fil.app.outputs.verdict import Verdict
-from bids_fil.checks.quality import MEASURES, SCORE
+from bids_fil.checks.quality import MEASURES, MOTION, SCORE
 from bids_fil.image.grid import Array
 
 OUTLIER_SCORE = 3.5  # the usual limit for a z-score made from the median and its absolute deviation
@@ -21,10 +21,10 @@ SMALLEST_GROUP = 5
 _MAD_TO_SD = 1.4826
 # In a very uniform group, a difference that matters to nobody would be many deviations wide.
 _LEAST_RELATIVE_SD = 0.01
-_LEAST_SD = 1e-3
+_FIRST = [name for name in MEASURES if name not in (SCORE, MOTION)]  # later columns keep these in place
 
 
-def robust_scores(values: Array) -> Array:
+def robust_scores(values: Array, least_sd: float = 1e-3) -> Array:
     """Return each value's distance above the median, in standard deviations that outliers cannot inflate.
 
     NaN is passed over. Every score is NaN if there are too few values to tell.
@@ -36,7 +36,7 @@ def robust_scores(values: Array) -> Array:
         return np.full(len(values), np.nan)
     median = np.nanmedian(values)
     deviation = _MAD_TO_SD * np.nanmedian(np.abs(values - median))
-    return (values - median) / max(deviation, _LEAST_RELATIVE_SD * abs(median), _LEAST_SD)
+    return (values - median) / max(deviation, _LEAST_RELATIVE_SD * abs(median), least_sd)
 
 
 @dataclass(slots=True)
@@ -84,7 +84,7 @@ class Quality:
             self._find_outliers(rows)
         columns = {
             **LABELLING,
-            **{name: Column(measure.description) for name, measure in MEASURES.items() if name != SCORE},
+            **{name: Column(MEASURES[name].description) for name in _FIRST},
             "skull_stripped": Column("Whether the scan came without its skull"),
             "warnings": Column("The number of warnings, which problems.tsv lists"),
             "outlier": Column(
@@ -95,21 +95,21 @@ class Quality:
             "doubtful_regions": Column("Indices of the regions that look unlike those of healthy brains"),
             **EDITED,
             **RATING,
+            MOTION: Column(MEASURES[MOTION].description),
         }
         table = tables.new("quality", columns)
         for row in self.rows:
             flags = [row.stripped, row.warnings, bool(row.outlying), " ".join(row.outlying)]
-            measures = [value for name, value in row.values.items() if name != SCORE]
+            measures = [row.values[name] for name in _FIRST]
             doubts = [row.values[SCORE], " ".join(map(str, row.doubtful_regions))]
-            table.add(
-                [[*labelling_cells(row.name), *measures, *flags, *doubts, row.edited, *row.verdict.cells]]
-            )
+            trailing = [row.edited, *row.verdict.cells, row.values[MOTION]]
+            table.add([[*labelling_cells(row.name), *measures, *flags, *doubts, *trailing]])
 
     def _find_outliers(self, rows: list[Measured]) -> None:
         reasons = defaultdict(list)
         for name, measure in MEASURES.items():
             values = np.array([row.values[name] for row in rows])
-            badness = robust_scores(-values if measure.higher_is_better else values)
+            badness = robust_scores(-values if measure.higher_is_better else values, measure.least_sd)
             if outliers := np.flatnonzero(badness > OUTLIER_SCORE).tolist():
                 median = np.nanmedian(values)
                 for number in outliers:

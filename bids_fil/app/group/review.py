@@ -99,7 +99,7 @@ class Review:
         return Scanned(
             self._totals[one.files.atlas].of(one.whole_volumes()),
             self._covariates.age(*scan),
-            one.sidecar.intracranial_volume,
+            one.sidecar.head_size or one.sidecar.intracranial_volume,
             next((cells[column] for column in SITE_COLUMNS if column in cells), None),
         )
 

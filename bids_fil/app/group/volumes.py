@@ -32,9 +32,14 @@ _TISSUES: Columns = {
     f"tissue_{tissue}": Column(f"Volume of {tissue}; n/a if the field of view cuts a region", MM3)
     for tissue in TISSUES
 }
-HEAD = _INTRACRANIAL | _TISSUES  # what no atlas changes
+_SIZE = {
+    "head_size": Column(
+        "Estimate of the intracranial volume that needs no skull; n/a up to release 0.4.0", MM3
+    )
+}
+HEAD = _INTRACRANIAL | _SIZE | _TISSUES  # what no atlas changes
 _CUT = {"cut_regions": Column("Indices of the regions that the field of view cuts, whose volumes are n/a")}
-_TRAILING = EDITED | RATING
+_TRAILING = EDITED | RATING | _SIZE
 
 
 def head_cells(sidecar: Sidecar) -> dict[str, float | None]:
@@ -42,6 +47,7 @@ def head_cells(sidecar: Sidecar) -> dict[str, float | None]:
     tissues = {} if sidecar.cut_regions else sidecar.tissue_volumes
     return {
         "intracranial": sidecar.intracranial_volume,
+        "head_size": sidecar.head_size,
         **{f"tissue_{tissue}": tissues.get(tissue) for tissue in TISSUES},
     }
 
@@ -78,7 +84,7 @@ class Volumes:
     def add(self, labelling: Finished, about: Link) -> None:
         sidecar, volumes, head = labelling.sidecar, labelling.whole_volumes(), head_cells(labelling.sidecar)
         leading, sums = [*labelling_cells(labelling.name), head["intracranial"]], self._totals.of(volumes)
-        trailing = [sidecar.edited, *labelling.verdict.cells]
+        trailing = [sidecar.edited, *labelling.verdict.cells, sidecar.head_size]
         cut = " ".join(map(str, sorted(sidecar.cut_regions)))
         self._regions.add(
             [[*leading, *map(head.get, _TISSUES), cut, *map(volumes.get, self._lookup.indices), *trailing]]

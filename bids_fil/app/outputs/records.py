@@ -158,6 +158,7 @@ class Sidecar(Outcome):
     warnings: tuple[str, ...]
     saved: tuple[Extra, ...] = ()
     doubtful_regions: tuple[int, ...] = ()
+    head_size: float | None = None  # mm3; None up to release 0.4.0
     label_map: LabelMapId | None = None  # None before release 0.4.0
     edited: bool = False
     description: str = REGIONS["Description"]

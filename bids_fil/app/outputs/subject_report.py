@@ -130,6 +130,7 @@ def _section(anchor: str, finished: Finished, model: ModelCard, stale: str | Non
         warnings=sidecar.warnings,
         quality=sidecar.quality,
         intracranial_volume=sidecar.intracranial_volume,
+        head_size=sidecar.head_size,
         tissue_volumes=sidecar.tissue_volumes,
         columns=read_regions(finished.files.volumes, model.lookup),
         cut_regions=frozenset(sidecar.cut_regions),

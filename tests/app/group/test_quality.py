@@ -26,7 +26,7 @@ def test_trifles_and_tiny_groups_make_no_outliers(values):
 def test_only_the_bad_side_within_one_contrast_is_an_outlier(tmp_path):
     study = Study(tmp_path, *(f"sub-{n}_T1w" for n in range(1, 7)), "sub-7_T2w")
     study.run("participant")
-    worse = {name: 0.5 if measure.higher_is_better else 1.3 for name, measure in MEASURES.items()}
+    worse = {name: 0.1 if measure.higher_is_better else 1.7 for name, measure in MEASURES.items()}
     study.edit_sidecar("sub-1", Quality={name: 1.8 - value for name, value in worse.items()})
     study.edit_sidecar("sub-2", Warnings=["Odd header."])
     study.edit_sidecar("sub-3", Quality=worse)
