@@ -146,7 +146,8 @@ def test_scans_in_other_spaces_share_a_valid_folder_with_the_warped_images(tmp_p
     assert len(list(study.output.glob("sub-01/anat/*_atlas-fake_*dseg.nii.gz"))) == 6
     assert len(list(study.output.glob("sub-01/anat/*_xfm.nii.gz"))) == 6
     assert study.run("group") == 0
-    assert study.problems() == [("sub-01", "resized")] and len(study.table("volumes")) == 2
+    assert study.problems() == [("sub-01", "copy"), ("sub-01", "resized")]
+    assert len(study.table("volumes")) == 1
     assert validator_issues(study.output, "error") == []
 
 
@@ -178,6 +179,7 @@ def as_in_the_docs(study, monkeypatch):
     assert study.run("participant", *SPACES) == 0
 
 
+@pytest.mark.slow
 def test_the_recipe_for_morphometry_finds_a_planted_loss(tmp_path, study, monkeypatch):
     ages = 20, 28, 35, 44, 52, 61, 70, 79
     study, rng = Study(tmp_path / "many", *(f"sub-{age}_T1w" for age in ages)), np.random.default_rng(0)

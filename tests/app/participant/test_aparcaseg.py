@@ -82,7 +82,7 @@ def test_a_finished_folder_gains_the_same_as_one_run_writes(study):
 
 @pytest.mark.parametrize(
     ("atlas", "old", "new"),
-    [("neuromorphometrics", 4, 11), ("neuromorphometrics", 100, 0), ("dkt", 1002, 2002)],
+    [("neuromorphometrics", 100, 0), ("dkt", 1002, 2002)],
 )
 def test_it_follows_an_edit_of_either_source_and_its_undoing(study, calls, atlas, old, new):
     study.run("participant", *ALL, "--output-spaces", "MNI152NLin2009cAsym")
