@@ -37,8 +37,7 @@ class _Contest(NamedTuple):
     sums: Array  # as `_expect` gives them, over the whole box
 
 
-def decide(grid: Grid, probabilities: LabelProbabilities, volumes: Array | None = None) -> Decision:
-    """``volumes`` are mm3 by label id, in the place of the expected ones."""
+def decide(grid: Grid, probabilities: LabelProbabilities) -> Decision:
     decision = Decision(np.zeros(grid.shape, np.uint16), np.full(grid.shape, 255, np.uint8))
     count = int(probabilities.labels.max()) + 1
 
@@ -52,9 +51,6 @@ def decide(grid: Grid, probabilities: LabelProbabilities, volumes: Array | None 
 
     contests = candidates_on_grid(grid, probabilities, settle)
     volume, label_variance, settled = sum((contest.sums for contest in contests), np.zeros((3, count)))
-    if volumes is not None:
-        voxels = volumes[1 : len(volume)] / grid.voxel_volume
-        volume = np.append(volume.sum() - voxels.sum(), voxels)
     weights = _fit_weights(contests, volume - settled, label_variance)
     for box, contested, label_ids, probability, _ in contests:
         winners, chances = _winners(label_ids, probability, weights)

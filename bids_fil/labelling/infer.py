@@ -38,9 +38,6 @@ class Inference:
     tissue: Array  # what the last iteration encoded, from `warp_tissue`, at the `NODES`
     latents: Floats
     shifts: Array
-    # Of a session that shares its labels with others:
-    for_map: LabelProbabilities | None = None  # chooses the voxels, while ``on_scan`` gives the volumes
-    scales: Array | float = 1  # of each label id's volume
 
 
 def infer(

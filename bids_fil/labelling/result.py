@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import nibabel as nib
+import numpy as np
 
-from bids_fil.image.grid import Array, Floats, Volume
+from bids_fil.image.grid import Affine, Array, Floats, Volume
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.cortex import Cortex
 from bids_fil.model.lookup import LookupTable
@@ -37,6 +38,8 @@ class HeadMeasures:
     points_to_scan: Volume  # the inverse, on a coarse grid in the template's world
     stored_fit: bytes  # lets training skip this scan's registration
     cortex: Cortex | None = None
+    # Rigid: from the space in which a person's sessions are aligned, to the scan's world.
+    pose: Affine = field(default_factory=lambda: np.eye(4))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +13,29 @@ from bids_fil.image.resample import grid_points, sample, scatter_rows
 from bids_fil.image.smooth import smooth
 from bids_fil.register.membrane import Mismatch
 
-_STIFFNESS = 300.0  # of the membrane, against differences in units of their noise
 _OUTLIER = 2.0  # times the noise; a larger difference, such as a new lesion, counts less
-_LEAST_NOISE = 0.003  # of the brain's intensity
 _EDGE = 1.0  # times the median squared slope
-_LEVERAGE = 5  # the power of the local detail that the weights are divided by
+_CLEAR = 90  # the percentile of the slopes that is a clear edge; the next two are shares of that
+_FAINT = 1.0  # artefacts move a fainter edge by much, and its compartment tells better where it has gone
+_LEAST_NOISE = 0.02  # a soft warp hides some of the noise
 # In mm. Motion and flow brighten patches of about a centimetre, which would pass for a change of thickness.
 _BIAS_SCALE = 3.0
-_DETAIL_SCALE = 7.0
 _CONTRAST_CELL = 12.0
 _SAMPLE = 200_000  # voxels
 _TINY = np.float32(1e-12)
 
 
+class Difference(NamedTuple):
+    mismatch: Mismatch
+    power: float  # the session's intensities are about the others' to the power of one more than this
+
+
 class Comparison:
-    """Compares sessions with their ``mean``, at its ``usable`` voxels. None of those is on the grid's rim."""
+    """Explains what sessions differ by with an image of all of them, at its ``usable`` voxels.
+
+    None of those is on the grid's rim. In the ``mean``, each session counts by its precision. Only then is
+    its noise unrelated to the sessions' differences, which would else pass for contrast and sharpness.
+    """
 
     def __init__(self, mean: Volume, usable: Array) -> None:
         self._mean, self._voxels = mean, np.flatnonzero(usable)
@@ -38,14 +47,16 @@ class Comparison:
         self._strides = mean.grid.shape[1] * mean.grid.shape[2], mean.grid.shape[2], 1
         self._values = mean.data.ravel()[self._voxels]
         slope = fill_rows(np.empty(count, np.float32), self._squared_slope)
+        usual = _median(slope) + _TINY
         # Contrast and bias are told from even tissue. At an edge they look like a shift of it.
-        self._even = 1 / (1 + (slope / (_EDGE * _median(slope) + _TINY)) ** 2)
-        # Where edges are dense and strong, as in the cortex, they would bend the membrane with their noise.
-        detail = self._local_ratio(np.sqrt(slope), np.ones_like(slope), _DETAIL_SCALE)
-        self._leverage = ((_median(detail) + _TINY) / (detail + _TINY)).clip(0.5, 2) ** _LEVERAGE
+        self._even = 1 / (1 + (slope / (_EDGE * usual)) ** 2)
+        self._edge = np.sqrt(np.percentile(slope[_some(count)], _CLEAR) + _TINY) if count else 1.0
+        # Weights by the noise would let a noisier scan show less of a change.
+        self._weights = slope / (slope + (_FAINT * self._edge) ** 2) / self._edge**2
 
-    def mismatch(self, image: Floats) -> Mismatch:
-        values, excess = self._values, image.ravel()[self._voxels] - self._values
+    def explain(self, difference: Floats) -> Difference:
+        """``difference`` is a session less the plain mean of all."""
+        values, excess = self._values, difference.ravel()[self._voxels]
         known = ~np.isnan(excess)
         excess[~known] = 0
         even = self._even * known
@@ -53,12 +64,12 @@ class Comparison:
         fill_rows(excess, lambda rows: excess[rows] - factors @ self._contrast_terms(rows))
         excess -= values * self._local_ratio(even * values * excess, even * values**2, _BIAS_SCALE)
         some = _some(len(excess))
-        noise = max(1.4826 * _median(np.abs(excess[some][known[some]])), _LEAST_NOISE)
-        residual, weights = np.zeros((2, *image.shape), np.float32)
+        noise = max(1.4826 * _median(np.abs(excess[some][known[some]])), _LEAST_NOISE * self._edge)
+        residual, weights = np.zeros((2, *difference.shape), np.float32)
         scatter_rows(residual.ravel(), self._voxels, excess)
-        trust = known * self._leverage / (noise**2 + (excess / _OUTLIER) ** 2) / _STIFFNESS
+        trust = known * self._weights / (1 + (excess / (_OUTLIER * noise)) ** 2)
         scatter_rows(weights.ravel(), self._voxels, trust)
-        return Mismatch(self._mean.data, residual, weights)
+        return Difference(Mismatch(self._mean.data, residual, weights), float(factors[1]))
 
     def _beside(self, rows: slice, step: int) -> tuple[Floats, Floats]:
         flat, voxels = self._mean.data.ravel(), self._voxels[rows]
@@ -68,8 +79,9 @@ class Comparison:
         return np.sum([np.subtract(*self._beside(rows, stride)) ** 2 for stride in self._strides], axis=0)
 
     def _contrast_terms(self, rows: slice) -> Floats:
-        """A parabola gives fluid, grey and white matter a level each. Second derivatives give a change of
-        sharpness, in any direction: motion blurs along one.
+        """An offset and a change of power, with the gain, give fluid, grey and white matter a level each.
+
+        Second derivatives give a change of sharpness, in any direction: motion blurs along one.
         """
         values = self._values[rows]
 
@@ -78,7 +90,7 @@ class Comparison:
 
         straight = [both(stride) - 2 * values for stride in self._strides]
         mixed = [both(one + other) - both(one - other) for one, other in combinations(self._strides, 2)]
-        return np.array([np.ones_like(values), values**2, *straight, *mixed])
+        return np.array([np.ones_like(values), values * np.log(np.abs(values) + _TINY), *straight, *mixed])
 
     def _fit_contrast(self, excess: Floats, weights: Floats) -> Floats:
         """Return a factor for each term. Each cell has its own gain, or a bias would pass for contrast."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,16 +15,18 @@ from bids_fil.io.scan import Scan
 from bids_fil.labelling.registered_tissue import register_tissue
 from bids_fil.labelling.result import Labelling
 from bids_fil.longitudinal.align import align, follow
-from bids_fil.longitudinal.carry import carried
 from bids_fil.longitudinal.identity import strangers
+from bids_fil.longitudinal.session import labels_in_session, tissue_in_session
 from bids_fil.longitudinal.subject import compartments_of, mean_tissue
 from bids_fil.longitudinal.visit import Visit
 from bids_fil.model.model import Model, base_first
 from bids_fil.pipeline.fit import fit_scans
-from bids_fil.pipeline.label import decide_and_measure, infer_and_correct
+from bids_fil.pipeline.label import Shared, decide_and_measure, infer_and_correct
 from bids_fil.progress import Progress, part_of, silent
 
 Reader = Callable[[], list[Scan]]  # gives a session's scans, which are classified jointly
+
+_OTHER_CONTRAST = 1.15  # as a power; that of rescans is within 1.03
 
 
 class Labelled(NamedTuple):
@@ -63,10 +66,14 @@ def label_series(
     def finish(number: int) -> Labelled:
         scans, visit = sessions[number](), visits[number]
         fitted, own = fit_scans(scans, template, visit.stored_fit), visit.registered
-        in_session = carried(inferences, mean.fractions, visit.warp.unfolded(), own)
-        return Labelled(
-            number, scans, decide_and_measure(models, fitted, own, in_session, corrected=corrected)
-        )
+        warp = visit.warp.unfolded()
+        labels = labels_in_session(inferences, warp, own)
+        shared = Shared(tissue_in_session(mean.fractions, warp, own), visit.power)
+        del warp
+        labellings = decide_and_measure(models, fitted, own, labels, corrected=corrected, shared=shared)
+        warnings = (*labellings[0].head.warnings, *_contrast_warnings(visit, members))
+        head = replace(labellings[0].head, pose=visit.aligned_pose(template), warnings=warnings)
+        return Labelled(number, scans, [replace(one, head=head) for one in labellings])
 
     with threadpool_limits(1, "blas"):
         for number in range(len(sessions)):
@@ -95,6 +102,18 @@ def label_series(
                 yield finish(number)
             except InputError as error:
                 yield Refused(number, error)
+
+
+def _contrast_warnings(visit: Visit, members: Sequence[Visit]) -> Iterator[str]:
+    def ratio(other: Visit) -> float:
+        return max(other.power / visit.power, visit.power / other.power)
+
+    if ratio(furthest := max(members, key=ratio)) > _OTHER_CONTRAST:
+        yield (
+            f"The contrast differs from that of {furthest.name}, like a power of "
+            f"{furthest.power / visit.power:.2f}. That was allowed for, but another sequence or scanner can "
+            "also move the borders of tissues, which cannot be told from change."
+        )
 
 
 def _not_of_the_person(visits: dict[int, Visit]) -> list[Refused]:

@@ -14,7 +14,7 @@ from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.longitudinal.align import subject_grid
 from bids_fil.longitudinal.visit import Visit
-from bids_fil.model.lookup import LookupTable, side_in
+from bids_fil.model.lookup import LookupTable
 from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import BRAIN_CLASSES, HAS_DATA, BrainClass
 from bids_fil.tissue.context import OUTPUTS
@@ -53,9 +53,9 @@ def mean_tissue(visits: Sequence[Visit], template: Template) -> RegisteredTissue
         known = (_sums(sample(own.fractions, in_scan := own.warp(nodes))) > 127).reshape(
             template.coarse.grid.shape
         )
-        say = np.float32(weight) * (blur(known, _HANDOVER).reshape(-1, 1) + np.float32(0.01))
-        places += say * warp.inverse()(in_scan)
-        trust += say
+        share = np.float32(weight) * (blur(known, _HANDOVER).reshape(-1, 1) + np.float32(0.01))
+        places += share * warp.inverse()(in_scan)
+        trust += share
         affine += np.linalg.inv(visit.pose) @ own.warp.after / len(visits)
     displacement = pad_channels(
         (transform_points(np.linalg.inv(affine), places / trust) - nodes).astype(np.float32)
@@ -80,13 +80,16 @@ def _sharpened(sums: Volume, has_data: Array) -> Volume:
     return Volume(fill_rows(np.empty(total.shape, np.uint8), fractions).reshape(sums.data.shape), sums.grid)
 
 
-def compartment_numbers(lookup: LookupTable) -> Array:
+def _compartment_numbers(lookup: LookupTable) -> Array:
     """Return a number for each label id: 0 for the background, and one for each region but the gyri.
 
-    A hemisphere's cortex is one: gyri have no border of tissue between them, and a rate for each doubles
-    their error between rescans.
+    A hemisphere's cortex is one: gyri have no border of tissue between them, and a rate for each would shift
+    change from one to the next.
     """
-    parts = [(side_in(r.name),) if (r.group or "").lower() == "cortical" else r.index for r in lookup.regions]
+    parts = [
+        (lookup.sides.get(r.index),) if (r.group or "").lower() == "cortical" else r.index
+        for r in lookup.regions
+    ]
     numbers = {part: number for number, part in enumerate(dict.fromkeys(parts), 1)}
     return np.array([0, *(numbers[part] for part in parts)])
 
@@ -94,9 +97,9 @@ def compartment_numbers(lookup: LookupTable) -> Array:
 def compartments_of(mean: RegisteredTissue, inference: Inference, lookup: LookupTable) -> Volume:
     """Number the parts of the brain that may each change at a rate of their own.
 
-    They are those of `compartment_numbers`, and the tissues that the protocol leaves unlabelled.
+    They are those of `_compartment_numbers`, and the tissues that the protocol leaves unlabelled.
     """
-    of_label = (compartment_numbers(lookup) + BRAIN_CLASSES).astype(np.uint16)
+    of_label = (_compartment_numbers(lookup) + BRAIN_CLASSES).astype(np.uint16)
     label_ids, tissue = inference.on_scan.labels[..., 0], mean.brain_view.data
 
     def numbers(planes: slice) -> Array:

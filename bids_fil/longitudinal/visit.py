@@ -21,6 +21,7 @@ from bids_fil.tissue.classes import BRAIN, HAS_DATA, BrainClass, T, view
 from bids_fil.tissue.template import Template
 
 _AROUND_BRAIN = 3.0  # voxels of blur; the skull slides against the brain, and so says nothing of it
+_NEAR = 0.03  # of the blurred brain. With the rim that `align` leaves out, the whole outer surface remains
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +66,25 @@ class Visit:
         return Volume(self.store["intensities"], self.grid)
 
     @property
+    def power(self) -> float:
+        """To which its intensities are raised to have the contrast of the other sessions."""
+        return float(self._own["power"])
+
+    def keep_power(self, power: float) -> None:
+        self._own["power"] = np.array(power)
+
+    @property
     def warp(self) -> Warp:
         """From the subject's space to the scan's world, as far as `align` has found it."""
         return Warp.from_arrays(self._own)
 
     def keep_field(self, displacement: Volume) -> None:
         self._own.update(Warp(displacement, np.eye(4), self.pose).to_arrays())
+
+    def aligned_pose(self, template: Template) -> Affine:
+        """Return the rigid part of `warp`, which is more exact than ``pose``."""
+        brain = _brain_points(template)
+        return _rigid_fit(brain, self.warp(brain))
 
     @property
     def registered(self) -> RegisteredTissue:
@@ -97,5 +111,5 @@ def _intensities(fitted: FittedScans, registered: RegisteredTissue) -> Floats:
     values = fitted.fit.without_bias(observation)[:, 0]
     values[observation.clipped[:, 0]] = np.nan
     values /= np.abs(fitted.fit.mixture.means[[T.CORTEX, T.WHITE], 0]).mean()
-    near = blur(tissue[..., HAS_DATA] - tissue[..., BrainClass.OUTSIDE], _AROUND_BRAIN) > 0.1 * 255
+    near = blur(tissue[..., HAS_DATA] - tissue[..., BrainClass.OUTSIDE], _AROUND_BRAIN) > _NEAR * 255
     return np.where(near, observation.to_volume(values, np.nan).data, np.float32(np.nan))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,14 +14,13 @@ from bids_fil.checks.quality import field_of_view
 from bids_fil.compiled.threads import together
 from bids_fil.image.grid import Grid, Volume
 from bids_fil.io.scan import Scan
-from bids_fil.labelling.decide import Decision, decide
+from bids_fil.labelling.decide import decide
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference, correct, infer_each
 from bids_fil.labelling.registered_tissue import RegisteredTissue, register_tissue
 from bids_fil.labelling.result import Labelling, Parcellation
 from bids_fil.measures.cortex.find import find_cortex
 from bids_fil.measures.tissue_maps import tissue_maps
-from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model, base_first
 from bids_fil.pipeline.fit import fit_scans
 from bids_fil.pipeline.measure import measure_head, measure_regions, with_map_measured
@@ -31,6 +31,13 @@ _BASE_MEMORY = 1_400_000_000
 _MEMORY_PER_MODEL = 200_000_000
 _LONGITUDINAL_FACTOR = 1.4
 _BYTES_PER_VOXEL = 20
+
+
+class Shared(NamedTuple):
+    """What makes the measures of several scans of one head independent of their contrasts."""
+
+    tissue: RegisteredTissue  # of them all, on this scan's grid
+    power: float  # that gives this scan the contrast of them all
 
 
 def label_scans(
@@ -73,31 +80,27 @@ def decide_and_measure(
     inferences: Mapping[Model, Inference],
     *,
     corrected: bool,
+    shared: Shared | None = None,
 ) -> list[Labelling]:
     """The first of the ``inferences`` is the base model's."""
+    tissue, power = shared or (registered, None)
     visible, (base, *add_ons) = field_of_view(fitted), inferences
+    grid, inference = fitted.scans[0].grid, inferences[base]
 
     def parcellate(model: Model) -> Parcellation:
-        decision = _decide(fitted, inferences[model], model, visible)
+        decision = decide(grid, inferences[model].on_scan)
         return measure_regions(fitted, inferences[model], decision, model, visible)
 
-    decision = _decide(fitted, inference := inferences[base], base, visible)
-    maps = tissue_maps(fitted, registered, inference.on_scan, decision.label_ids)
+    decision = decide(grid, inference.on_scan)
+    maps = tissue_maps(fitted, tissue, inference.on_scan, decision.label_ids)
     of_base, head = together(
         partial(measure_regions, fitted, inference, decision, base, visible),
         partial(measure_head, fitted, registered, inference.warp, maps, visible, corrected=corrected),
     )
     base_map = Volume(of_base.label_map, fitted.scans[0].grid)
-    head = replace(head, cortex=find_cortex(fitted, registered, base_map, base.lookup, maps.brain_mask))
+    head = replace(head, cortex=find_cortex(fitted, tissue, base_map, base.lookup, maps.brain_mask, power))
     parcellations = {base: of_base} | {model: parcellate(model) for model in add_ons}
     return [with_map_measured(fitted.scans[0], head, parcellations[model]) for model in models]
-
-
-def _decide(fitted: FittedScans, inference: Inference, model: Model, visible: Volume) -> Decision:
-    if inference.for_map is None:
-        return decide(fitted.scans[0].grid, inference.on_scan)
-    volumes = inference.scales * expected_volumes(inference.on_scan, visible, len(model.label_model.mirror))
-    return decide(fitted.scans[0].grid, inference.for_map, volumes)
 
 
 def memory_needed(grids: Sequence[Grid], models: Sequence[Model], *, longitudinal: bool) -> int:

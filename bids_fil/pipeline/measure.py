@@ -89,7 +89,7 @@ def measure_regions(
         return dict(zip(lookup.indices, values[1:].tolist(), strict=True))
 
     def integrals(weights: Volume) -> Array:
-        return inference.scales * expected_volumes(inference.on_scan, weights, len(indices))
+        return expected_volumes(inference.on_scan, weights, len(indices))
 
     cut, volumes = cut_labels(inference.in_template, inference.warp, visible), integrals(visible)
     deviations = region_deviations(fitted, model.label_model, inference, volumes, cut)

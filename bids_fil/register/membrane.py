@@ -8,9 +8,6 @@ over the displacement u, and over a rate of volume change t that is constant in 
 With t = 0 that is the membrane of Horn and Schunck (1981), doi:10.1016/0004-3702(81)90024-2, which resists
 any change of volume and so reports only part of one. Since |grad u|^2 sums to (div u)^2 + |curl u|^2, the
 membrane here resists only what departs from an even change of each compartment.
-
-Central differences leave some resistance at each border, from which `_BORDER` times the squared jump of t
-is taken off. The rest steadies thin compartments: a staggered grid has none, and overstates their change.
 """
 
 from __future__ import annotations
@@ -25,7 +22,6 @@ from bids_fil.image.grid import Array, Floats, Volume
 
 _OVERRELAXATION = 1.8
 _NEIGHBOURS = 6
-_BORDER = 1 / 12  # the most for which the energy cannot become negative
 _SMALL = 20.0  # mm3 that are added to each compartment at a rate of zero, so that a speck cannot run away
 
 
@@ -45,7 +41,7 @@ class Membrane:
         """
         self.grid, self._compartments = compartments.grid, compartments.data
         self._spacing = np.float32(self.grid.spacing[0])
-        self._to_rates = np.linalg.inv(_cost_of_rates(compartments.data, float(self._spacing))[1:, 1:])
+        self._sizes = np.bincount(compartments.data.ravel()) + _SMALL / self._spacing**3
         ends = (movable.shape[2] - movable[..., ::-1].argmax(axis=2)) * movable.any(axis=2)
         self._spans = np.stack([movable.argmax(axis=2), ends], axis=-1)
 
@@ -60,21 +56,9 @@ class Membrane:
                 _relax(displacement, terms, self._compartments, pressures, self._spans, parity)
 
     def _pressures(self, displacement: Floats) -> Floats:
-        sums = np.zeros((len(displacement), len(self._to_rates) + 1))
+        sums = np.zeros((len(displacement), len(self._sizes)))
         _sum_divergence(displacement, self._compartments, sums)
-        return np.append(0, self._to_rates @ sums.sum(axis=0)[1:] / (2 * _NEIGHBOURS)).astype(np.float32)
-
-
-def _cost_of_rates(compartments: Array, spacing: float) -> Array:
-    """Return the matrix of the quadratic form in the compartments' rates."""
-    count = int(compartments.max()) + 1
-    faces = np.zeros(count * count)
-    for planes in (np.moveaxis(compartments, axis, 0) for axis in range(3)):
-        border = planes[1:] != planes[:-1]
-        faces += np.bincount(planes[1:][border].astype(int) * count + planes[:-1][border], minlength=count**2)
-    shared = faces.reshape(count, count) + faces.reshape(count, count).T
-    sizes = np.bincount(compartments.ravel()) + _SMALL / spacing**3
-    return np.diag(sizes) - _BORDER * (np.diag(shared.sum(axis=0)) - shared)
+        return (sums.sum(axis=0) / self._sizes / (2 * _NEIGHBOURS)).astype(np.float32)
 
 
 @inline

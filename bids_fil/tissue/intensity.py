@@ -70,6 +70,17 @@ def rescale(scan: Volume, lesion: Array | None = None) -> Intensities:
     return Intensities(Volume(data, scan.grid), blank, offset, ceiling, lesion)
 
 
+def raised(values: Array, power: float) -> Array:
+    """Raise intensities to a power. Those below black keep their sign.
+
+    >>> raised(np.array([-2.0, 3.0]), 2)
+    array([-4.,  9.])
+    """
+    return fill_planes(
+        np.empty_like(values), lambda at: np.copysign(np.abs(values[at]) ** float(power), values[at])
+    )
+
+
 def _painted_over(scan: Volume, lesion: Array) -> Volume:
     """Give a lesion the intensity around it, for the steps that cannot leave it out."""
     around = scan.data[(blur(lesion, 1.0) > 0) & ~lesion]

@@ -82,11 +82,3 @@ def test_the_numbers_of_the_labels_do_not_matter(seed, numbers):
     probabilities, numbers = patchwork(seed), np.array([0, *numbers], np.uint16)
     renamed = LabelProbabilities(numbers[probabilities.labels], probabilities.probability, WORKING)
     assert (decide(WORKING, renamed)[0] == numbers[decide(WORKING, probabilities)[0]]).mean() > 0.9999
-
-
-def test_given_volumes_take_the_place_of_the_expected_ones():
-    probabilities = nested(expit(8 - RADIUS))
-    wanted = 0.9 * expit(8 - RADIUS).sum()
-    assert decide(WORKING, probabilities, np.array([0, wanted, 0, 0, 0])).label_ids.sum() == pytest.approx(
-        wanted, rel=0.03
-    )

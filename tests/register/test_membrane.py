@@ -22,10 +22,9 @@ def test_a_step_ends_at_the_minimum_of_the_stated_energy(radius):
         stretch = sum((np.diff(u, axis=a) ** 2).sum() for a in range(3)) / spacing**2
         divergence = sum(np.gradient(u[..., a], spacing, axis=a) for a in range(3))
         members = np.stack([compartments == 1, compartments == 2]).astype(float)
-        jumps = np.hstack([np.diff(members, axis=a).reshape(2, -1) for a in (1, 2, 3)])
-        cost = np.diag(members.sum(axis=(1, 2, 3)) + membrane._SMALL / spacing**3) - jumps @ jumps.T / 12
+        sizes = members.sum(axis=(1, 2, 3)) + membrane._SMALL / spacing**3
         outflow = (members * divergence).sum(axis=(1, 2, 3))
-        freed = outflow @ np.linalg.solve(cost, outflow)  # at the best rates
+        freed = (outflow**2 / sizes).sum()  # at the best rates
         return (weights * misfit**2).sum() + stretch - freed
 
     field, movable = start.copy(), np.linalg.norm(numerics.positions(grid), axis=-1) < radius

@@ -19,6 +19,7 @@ from bids_fil.measures.cortex.regions import NOT_MEASURED
 from bids_fil.measures.cortex.ribbon import MARGIN, find_ribbon
 from bids_fil.model.lookup import LookupTable
 from bids_fil.tissue.classes import T
+from bids_fil.tissue.intensity import raised
 
 COARSEST = 1.6  # mm along any axis
 LEAST_CONTRAST = 3.0  # between cortex and white matter, in standard deviations of the noise
@@ -26,10 +27,18 @@ _FINEST = 0.8  # mm; smaller voxels would add only time
 
 
 def find_cortex(
-    fitted: FittedScans, registered: RegisteredTissue, label_map: Volume, lookup: LookupTable, brain: Array
+    fitted: FittedScans,
+    registered: RegisteredTissue,
+    label_map: Volume,
+    lookup: LookupTable,
+    brain: Array,
+    power: float | None = None,
 ) -> Cortex:
-    """The label map is the base model's, so that nothing here depends on the atlas. ``brain`` is its mask."""
-    channel = _clearest(fitted)
+    """The label map is the base model's, so that nothing here depends on the atlas. ``brain`` is its mask.
+
+    Sessions that are compared give the ``power`` that their first scan is raised to, and prefer that scan.
+    """
+    channel = _clearest(fitted, prefer_first=power is not None)
     scan, to_first = fitted.scans[channel], np.linalg.inv(fitted.motions[channel]).astype(np.float64)
     volume = scan.volume.moved(to_first)
     grid = working_grid(volume.grid, Volume(brain, label_map.grid))
@@ -42,7 +51,10 @@ def find_cortex(
         values[(values == 0) & (anatomy.data == Anatomy.OUTSIDE)] = np.nan
     offset = np.float32(fitted.offsets[channel])
     gain = np.exp(np.nan_to_num(sample_grid(fitted.fit.log_gains[channel], grid).data))
-    cortex = Cortex(Volume((values - offset) * gain + offset, grid), anatomy, unseen, None)
+    values = (values - offset) * gain
+    if power is not None and channel == 0:
+        values = raised(values, power)
+    cortex = Cortex(Volume(values + offset, grid), anatomy, unseen, None)
     if (coarsest := scan.grid.spacing.max()) > COARSEST + 0.01:
         reason = f"the voxels are {coarsest:.1f} mm long, and the limit is {COARSEST} mm"
         return replace(cortex, warnings=(f"{NOT_MEASURED}: {reason}.",))
@@ -106,9 +118,9 @@ def as_edited(cortex: Cortex, before: Volume, after: Array, lookup: LookupTable)
     )
 
 
-def _clearest(fitted: FittedScans) -> int:
+def _clearest(fitted: FittedScans, *, prefer_first: bool) -> int:
     """Of the scans whose voxels are small enough, return the one with the most grey-white contrast."""
     mixture, both = fitted.fit.mixture, [T.CORTEX, T.WHITE]
     contrast = np.abs(np.diff(mixture.means[both], axis=0))[0] / np.sqrt(mixture.variances[both].mean(axis=0))
     coarsest = [max(scan.grid.spacing.max(), COARSEST + 0.01) for scan in fitted.scans]
-    return min(range(len(coarsest)), key=lambda n: (coarsest[n], -contrast[n]))
+    return min(range(len(coarsest)), key=lambda n: (coarsest[n], n if prefer_first else -contrast[n]))

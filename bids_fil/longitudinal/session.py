@@ -1,0 +1,109 @@
+"""Take the labels and the tissue of a person's own template to one of the sessions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from bids_fil.compiled.threads import fill_rows, in_chunks
+from bids_fil.image.grid import Array, Floats, Grid, Volume
+from bids_fil.image.probabilities import CANDIDATES, CERTAIN, LabelProbabilities
+from bids_fil.image.resample import grid_points, resample, sample, scatter_rows, to_bytes
+from bids_fil.labelling.infer import NODES, Inference
+from bids_fil.labelling.registered_tissue import RegisteredTissue
+from bids_fil.labelling.to_template import warp_tissue
+from bids_fil.measures.volumes import expected_volumes
+from bids_fil.model.model import Model
+from bids_fil.register.warp import Warp
+
+_STEPS = 8
+_MOST_WEIGHT = np.log(8)  # on a label's probability, so that none spreads where it is improbable
+
+
+def labels_in_session(
+    inferences: Mapping[Model, Inference], warp: Warp, own: RegisteredTissue
+) -> dict[Model, Inference]:
+    """The ``inferences`` lie in the subject's space, and ``warp`` leads from there to the session's."""
+    grid, voxels = own.fractions.grid, own.voxels
+    points = warp.inverse()(grid_points(grid, voxels))
+    model, first = next(iter(inferences.items()))
+    whole = first.warp.followed_by(warp)
+    tissue, out = warp_tissue(own.brain_view, whole, model.label_model.grid)[NODES].copy(), {}
+    covered = _covered(own, warp, first.on_scan.grid)
+    jacobian = np.nan_to_num(resample(warp.jacobian(), covered.grid).data, nan=1)
+    for model, inference in inferences.items():
+        volumes = warped_volumes(inference.on_scan, jacobian, covered, len(model.label_model.mirror))
+        labels, probability = inference.on_scan.sample(points)
+        fit_to_volumes(labels, probability, volumes / grid.voxel_volume)
+        on_scan = LabelProbabilities.at(grid, voxels, labels, probability)
+        out[model] = replace(inference, on_scan=on_scan, warp=whole, tissue=tissue)
+    return out
+
+
+def tissue_in_session(mean: Volume, warp: Warp, own: RegisteredTissue) -> RegisteredTissue:
+    """Return the ``mean`` tissue in the place of the session's own, which moves with its contrast too."""
+    grid, voxels, inverse = own.fractions.grid, np.flatnonzero(own.has_data), warp.inverse()
+    fractions = own.fractions.data.reshape(grid.size, -1).copy()
+
+    def put(rows: slice) -> None:
+        shared = sample(mean, inverse(grid_points(grid, voxels[rows])))
+        total = shared @ np.ones(shared.shape[1], np.float32)
+        known = total > 127
+        scatter_rows(fractions, voxels[rows][known], to_bytes(shared[known] / total[known, None]))
+
+    in_chunks(put, len(voxels))
+    return replace(own, fractions=Volume(fractions.reshape(own.fractions.data.shape), grid))
+
+
+def _covered(own: RegisteredTissue, warp: Warp, grid: Grid) -> Volume:
+    """Return 1 where the session gets a label, on a grid in the subject's space."""
+    has_label = Volume(np.zeros(own.fractions.grid.shape, np.float32), own.fractions.grid)
+    has_label.data.ravel()[own.voxels] = 1
+    covered = fill_rows(
+        np.empty(grid.size, np.float32),
+        lambda rows: np.nan_to_num(sample(has_label, warp(grid_points(grid, rows)))),
+    )
+    return Volume(covered.reshape(grid.shape), grid)
+
+
+def warped_volumes(probabilities: LabelProbabilities, jacobian: Floats, covered: Volume, count: int) -> Array:
+    """Return each label id's expected volume where ``covered``, times its likeliest voxels' mean Jacobian.
+
+    A mean weighted by probability would take on some of the neighbours' change, since that reaches into them.
+    """
+    likeliest = probabilities.labels[..., 0].ravel()
+
+    def sums(rows: slice) -> Array:
+        weights = covered.data.ravel()[rows]
+        return np.array(
+            [np.bincount(likeliest[rows], w, count) for w in (weights * jacobian.ravel()[rows], weights)]
+        )
+
+    after, before = np.sum(in_chunks(sums, len(likeliest)), axis=0)
+    return expected_volumes(probabilities, covered, count) * (after + 1) / (before + 1)
+
+
+def fit_to_volumes(labels: Array, probability: Array, wanted: Array) -> None:
+    """Weigh each label's probabilities in place, so that they sum to its ``wanted`` number of voxels.
+
+    Both arrays have a row for each voxel. The background takes what is left.
+    """
+    count, contested = len(wanted), probability[:, 1] != 0
+    wanted = wanted - np.bincount(labels[~contested, 0], minlength=count)
+    ids, chances = labels[contested], probability[contested].astype(np.float32)
+    chances /= (chances @ np.ones(CANDIDATES, np.float32))[:, None]
+    starts = np.arange(0, chances.size + 1, CANDIDATES, dtype=np.int32)
+    p = sparse.csr_array((chances.ravel().astype(float), ids.ravel(), starts), (len(ids), count))
+    # Newton's method on the log weights. They stay small, so the first derivatives serve for every step.
+    slopes = np.diag(p.sum(axis=0) + 1) - (p.T @ p).toarray()
+    inverse, weights = np.linalg.inv(slopes[1:, 1:]), np.zeros(count)
+    for _ in range(_STEPS):
+        lack = wanted - np.exp(weights) * (p.T @ (1 / (p @ np.exp(weights))))
+        weights[1:] = (weights[1:] + inverse @ lack[1:]).clip(-_MOST_WEIGHT, _MOST_WEIGHT)
+    chances *= np.exp(weights, dtype=np.float32)[ids]
+    chances *= (CERTAIN / (chances @ np.ones(CANDIDATES, np.float32)))[:, None]
+    keys = np.sort(np.rint(chances).astype(np.uint32) << 16 | ids, axis=1)[:, ::-1]
+    labels[contested], probability[contested] = keys & 0xFFFF, keys >> 16
