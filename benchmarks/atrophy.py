@@ -1,4 +1,4 @@
-"""Simulate atrophy of a known size in a real scan, by a warp whose divergence is set in each structure."""
+"""Simulate atrophy of a known size in a real scan: structures that shrink evenly, and gyri that thin."""
 
 from collections.abc import Collection
 
@@ -18,12 +18,7 @@ LOSSES: Losses = {
     "cortex": (CORTEX, 0.05),
     "ventricles": ((51, 52), -0.20),
 }
-GYRI: Losses = {
-    "entorhinal": ((116, 117), 0.10),
-    "precuneus": ((168, 169), 0.10),
-    "right precentral": ((182,), 0.10),
-    "left middle frontal": ((143,), 0.10),
-}
+WHITE_MATTER = (44, 45)
 DEEP = ("hippocampus", "amygdala", "caudate", "putamen", "thalamus")
 _MARGIN = 32  # voxels between the periodic copies that the Fourier transform assumes
 _REACH = 8  # voxels; further than any structure moves
@@ -34,7 +29,7 @@ _OFFSET = 0.25  # voxels; on the grid itself, unmoved voxels would escape the bl
 
 
 class Atrophy:
-    """A stripped scan of 1 mm voxels, and the labels that say where its structures are."""
+    """A scan of 1 mm voxels, and a warp whose divergence is set in each of its structures."""
 
     def __init__(self, scan: nib.Nifti1Image, labels: np.ndarray, losses: Losses = LOSSES) -> None:
         self._scan = scan
@@ -49,27 +44,56 @@ class Atrophy:
 
         Stages of -0.5 and 0.5 make a pair in which neither scan is warped more than the other.
         """
-        data = self._scan.get_fdata(dtype=np.float32)
-        brain = self._pull((data > 0).view(np.uint8), stage) > 0.5
-        return nib.Nifti1Image(
-            np.where(brain, np.maximum(self._pull(data, stage, 3), 0), 0), self._scan.affine
-        )
+        return _warped(self._scan, stage * self._displacement)
 
     def volumes(self, stage: float) -> np.ndarray:
         """Return each structure's true volume then, in voxels."""
-        boxes = {name: _box_around(mask) for name, mask in self._masks.items()}
-        return np.array(
-            [self._pull(m.view(np.uint8), stage, box=boxes[n]).sum() for n, m in self._masks.items()]
-        )
+        displacement = stage * self._displacement
+        return np.array([_voxels(mask, displacement) for mask in self._masks.values()])
 
-    def _pull(self, image: np.ndarray, stage: float, order: int = 1, box: Box = _WHOLE) -> np.ndarray:
-        voxels = np.meshgrid(
-            *(np.arange(n, dtype=np.float32)[part] for n, part in zip(image.shape, box, strict=True)),
-            indexing="ij",
-        )
-        return ndimage.map_coordinates(
-            image, voxels + (_OFFSET + stage * self._displacement[:, *box]), np.float32, order
-        )
+
+def thinned(
+    scan: nib.Nifti1Image, labels: np.ndarray, gyri: Collection[int], mm: float
+) -> tuple[nib.Nifti1Image, float]:
+    """Return a scan of 1 mm voxels whose gyri lost up to ``mm`` where they face fluid, and their voxels then.
+
+    The white matter and the other gyri stay. Where a scan is stripped, the loss only moves its mask.
+    """
+
+    def near(regions: Collection[int], sigma: float) -> np.ndarray:
+        return ndimage.gaussian_filter(np.isin(labels, list(regions)).astype(np.float32), sigma)
+
+    share = near(gyri, 1.5) / (near(CORTEX, 1.5) + 1e-3) * (1 - 2 * near(WHITE_MATTER, 0.7)).clip(0)
+    # The slope of a blurred step peaks at 1 / sqrt(2 pi).
+    outwards = np.stack(np.gradient(near([0], 1.0))) * np.float32(np.sqrt(2 * np.pi))
+    displacement = mm * share * outwards
+    return _warped(scan, displacement), _voxels(np.isin(labels, list(gyri)), displacement)
+
+
+def with_noise(scan: nib.Nifti1Image, seed: int, share: float = 0.02) -> nib.Nifti1Image:
+    """Add noise of a ``share`` of the bright tissue's intensity, so that two copies do not have the same."""
+    data = scan.get_fdata(dtype=np.float32)
+    sigma = share * np.percentile(data[data > data.mean()], 75)
+    noise = np.random.default_rng(seed).normal(0, sigma, data.shape).astype(np.float32)
+    return nib.Nifti1Image(np.abs(data + noise), scan.affine)
+
+
+def _warped(scan: nib.Nifti1Image, displacement: np.ndarray) -> nib.Nifti1Image:
+    data = scan.get_fdata(dtype=np.float32)
+    kept = _pull((data > 0).view(np.uint8), displacement) > 0.5
+    return nib.Nifti1Image(np.where(kept, np.maximum(_pull(data, displacement, 3), 0), 0), scan.affine)
+
+
+def _voxels(mask: np.ndarray, displacement: np.ndarray) -> float:
+    return _pull(mask.view(np.uint8), displacement, box=_box_around(mask)).sum()
+
+
+def _pull(image: np.ndarray, displacement: np.ndarray, order: int = 1, box: Box = _WHOLE) -> np.ndarray:
+    voxels = np.meshgrid(
+        *(np.arange(n, dtype=np.float32)[part] for n, part in zip(image.shape, box, strict=True)),
+        indexing="ij",
+    )
+    return ndimage.map_coordinates(image, voxels + (_OFFSET + displacement[:, *box]), np.float32, order)
 
 
 def _box_around(mask: np.ndarray) -> Box:

@@ -27,6 +27,8 @@ class Result:
     by_index: dict[int, float]  # the reported volumes
     quality: dict[str, float]
     warnings: list[str]
+    columns: dict[str, dict[int, float]]  # of the table of regions
+    tissue_volumes: dict[str, float]
 
     def volumes(self, regions: Collection[int] = REGIONS) -> np.ndarray:
         return np.array([self.by_index.get(index, 0) for index in regions])
@@ -59,14 +61,15 @@ class Results:
     def _keep(self, name: str, result: Labelling) -> None:
         result.labels.to_filename(self.folder / f"{name}.nii.gz")
         record = {"volumes": result.volumes, "quality": result.quality, "warnings": result.warnings}
+        record |= {"columns": result.parcellation.columns, "tissues": result.head.tissue_volumes}
         (self.folder / f"{name}.json").write_text(json.dumps(record))
 
     def _kept(self, name: str) -> Result:
         stored = json.loads((self.folder / f"{name}.json").read_text())
         volumes = {region.index: stored["volumes"][region.name] for region in self.model.lookup.regions}
-        return Result(
-            nib.load(self.folder / f"{name}.nii.gz"), volumes, stored["quality"], stored["warnings"]
-        )
+        columns = {key: {int(i): x for i, x in column.items()} for key, column in stored["columns"].items()}
+        labels = nib.load(self.folder / f"{name}.nii.gz")
+        return Result(labels, volumes, stored["quality"], stored["warnings"], columns, stored["tissues"])
 
     def of_file(self, path: Path) -> Result:
         return self.of(path.name.removesuffix(".nii.gz"), lambda: path)

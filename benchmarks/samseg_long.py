@@ -64,7 +64,7 @@ def atrophy(results: Results) -> None:
     truth = log_ratio(shrinking.volumes(0), shrinking.volumes(1))[: len(DEEP)]
     theirs = samseg_change(results, "atrophy", shrinking.scan(1)) / truth
     row("Change shown", *DEEP, "mean")
-    for name, values in ("SAMSEG", theirs), ("bids-fil", recovered(results, SUBJECT, 1)[: len(DEEP)]):
+    for name, values in ("SAMSEG", theirs), ("bids-fil", recovered(results, SUBJECT)[: len(DEEP)]):
         row(name, *values, values.mean())
 
 

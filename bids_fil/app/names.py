@@ -161,6 +161,11 @@ class Files:
         return self.figure.with_name(self.figure.name.replace("_dseg.svg", "_review.svg"))
 
     @property
+    def aligned(self) -> Path:
+        """Of a session of a series. Users may delete it."""
+        return self._beside("figures", "aligned.jpg")
+
+    @property
     def failure(self) -> Path:
         return self._beside("log", "failure.json")
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
+from bids_fil.measures.columns import THICKNESS
+from bids_fil.report.bands import Bands
 from bids_fil.report.plots import Axis
 from bids_fil.report.points import Link, Point
 
 WIDTH, HEIGHT = 210, 130  # of the plotting area, in pixels
-RESCAN_ERROR = 2.7  # %; nineteen in twenty regions differ by less between rescans (docs/longitudinal.md)
 MOST_CHARTS = 24
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _OTHERS = "others"
@@ -37,7 +38,7 @@ class Track(NamedTuple):
     """One person's sessions."""
 
     years: Sequence[float] | None
-    volumes: Sequence[Mapping[str, float]]
+    values: Sequence[Mapping[tuple[str, str], float]]  # by a column of the regions' table, and a part's name
     group: str = ""
     about: Sequence[Link] = ()  # for each session
 
@@ -51,6 +52,12 @@ class Marks(NamedTuple):
     lines: str
 
 
+class Band(NamedTuple):
+    percent: float
+    top: float  # in pixels
+    bottom: float
+
+
 @dataclass(frozen=True)
 class Chart:
     title: str
@@ -59,7 +66,7 @@ class Chart:
     y_ticks: dict[str, float]
     marks: list[Marks]
     points: list[Point]
-    band: tuple[float, float] | None  # its top and its bottom
+    band: Band | None
     width: int = WIDTH
     height: int = HEIGHT
 
@@ -69,30 +76,40 @@ def age_charts(scans: Sequence[Aged]) -> list[Chart]:
     for scan in scans:
         for name, volume in scan.volumes.items():
             lines[name][scan.group].append([(scan.age, volume / 1000, scan.about)])
-    return _charts(lines, "ml", "age in years")
+    return _charts(lines, "ml", "age in years", {})
 
 
-def course_charts(tracks: Sequence[Track]) -> list[Chart]:
-    """Plot the change since each person's first session, over a band of the error between rescans."""
+def course_charts(tracks: Sequence[Track], bands: Bands) -> list[Chart]:
+    """Plot the change since each person's first session, over each measure's band."""
     lines: dict[str, dict[str, list[Line]]] = defaultdict(lambda: defaultdict(list))
-    timed = all(track.years for track in tracks)
+    timed, widths = all(track.years for track in tracks), {}
     for track in tracks:
-        times = track.years if timed and track.years else range(1, len(track.volumes) + 1)
-        for name in dict.fromkeys(name for volumes in track.volumes for name in volumes):
-            sessions = zip_longest(times, (at.get(name) for at in track.volumes), track.about)
-            known = [(time, volume, about) for time, volume, about in sessions if volume]
+        times = track.years if timed and track.years else range(1, len(track.values) + 1)
+        for column, name in dict.fromkeys(key for values in track.values for key in values):
+            sessions = zip_longest(times, (at.get((column, name)) for at in track.values), track.about)
+            known = [(time, value, about) for time, value, about in sessions if value]
             if known[1:]:
-                lines[name][track.group].append(
-                    [(t, 100 * (v / known[0][1] - 1), about) for t, v, about in known]
-                )
-    return _charts(lines, "% change", "years" if timed else "session", RESCAN_ERROR, whole_x=not timed)
+                title, first = f"{name} thickness" if column == THICKNESS else name, known[0][1]
+                widths[title] = bands.get(column, {}).get(name, 0)
+                line = [(time, percent_change(first, value), about) for time, value, about in known]
+                lines[title][track.group].append(line)
+    return _charts(lines, "% change", "years" if timed else "session", widths, whole_x=not timed)
+
+
+def percent_change(first: float, last: float) -> float:
+    """Relative to the mean of the two, so that a loss and the gain that undoes it are equal.
+
+    >>> percent_change(105, 95), percent_change(95, 105)
+    (-10.0, 10.0)
+    """
+    return 200 * (last - first) / (last + first)
 
 
 def _charts(
     lines: Mapping[str, Mapping[str, Sequence[Line]]],
     unit: str,
     x_name: str,
-    band: float = 0,
+    bands: Mapping[str, float],
     whole_x: bool = False,
 ) -> list[Chart]:
     colours = dict(
@@ -103,6 +120,7 @@ def _charts(
         xs, ys, links = zip(
             *(point for some in groups.values() for line in some for point in line), strict=True
         )
+        band = bands.get(name, 0)
         x, y = (
             Axis.around(xs, WIDTH, 1 if whole_x else 0),
             Axis.around([*ys, *([-band, band] if band else ())], HEIGHT),
@@ -113,7 +131,7 @@ def _charts(
             pixels[group if group in colours else _OTHERS] += drawn
         marks = [_marks(group, colours.get(group, _OTHERS_COLOUR), some) for group, some in pixels.items()]
         y_ticks = {label: HEIGHT - at for label, at in y.ticks.items()}
-        shaded = (HEIGHT - y(band), HEIGHT - y(-band)) if band else None
+        shaded = Band(band, HEIGHT - y(band), HEIGHT - y(-band)) if band else None
         points = _points([round(x(a)) for a in xs], [round(HEIGHT - y(b)) for b in ys], links)
         title = f"{name.replace('_', ' ')}, {unit}"
         charts.append(Chart(title, x_name, x.ticks, y_ticks, marks, points, shaded))

@@ -11,7 +11,8 @@ import numpy as np
 
 from bids_fil.model.card import ModelCard
 from bids_fil.model.lookup import OVERALL, LookupTable
-from bids_fil.report.charts import MOST_CHARTS, RESCAN_ERROR, Chart
+from bids_fil.report.bands import rescanned_people
+from bids_fil.report.charts import MOST_CHARTS, Chart
 from bids_fil.report.plots import Plot, RegionSpreads, Spread, dice_plots, group_plot
 from bids_fil.report.points import Link
 from bids_fil.report.render import render
@@ -164,4 +165,6 @@ class GroupResults:
 
 def group_page(first: GroupResults, *others: GroupResults) -> str:
     """The first atlas has the concerns, exclusions, warnings, methods and counts of all."""
-    return render("group.html", atlases=[first, *others], max_rows=MAX_ROWS, rescan_error=RESCAN_ERROR)
+    return render(
+        "group.html", atlases=[first, *others], max_rows=MAX_ROWS, rescanned_people=rescanned_people()
+    )

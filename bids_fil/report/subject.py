@@ -11,8 +11,10 @@ from bids_fil.labelling.result import RegionValues
 from bids_fil.measures.columns import VOLUME
 from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals
+from bids_fil.report.aligned import Aligned
 from bids_fil.report.areas import Picture, take_apart
-from bids_fil.report.charts import RESCAN_ERROR, Chart
+from bids_fil.report.bands import rescanned_people
+from bids_fil.report.charts import Chart
 from bids_fil.report.render import number, render
 from bids_fil.version import __version__
 
@@ -70,6 +72,7 @@ def subject_page(
     sections: Sequence[Section],
     failures: Sequence[str] = (),
     courses: Mapping[str, Sequence[Chart]] | None = None,
+    aligned: Mapping[str, Sequence[Aligned]] | None = None,
 ) -> str:
     """Return the HTML for ``subject`` ("sub-01"). ``failures`` say why scans have no labelling."""
     return render(
@@ -78,6 +81,7 @@ def subject_page(
         sections=sections,
         failures=failures,
         courses=courses or {},
-        rescan_error=RESCAN_ERROR,
+        aligned=aligned or {},
+        rescanned_people=rescanned_people(),
         measures=MEASURES,
     )

@@ -23,8 +23,8 @@ from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.tables import MEAN_DICE, Column, Tables
 from bids_fil.checks.quality import MEASURES
 from bids_fil.errors import InputError
-from bids_fil.report.charts import age_charts, course_charts
-from bids_fil.report.group import MAX_ROWS, GroupResults
+from bids_fil.report.charts import age_charts
+from bids_fil.report.group import GroupResults
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ class Tabulation:
         self.tables, self.splits = Tables(folder, atlas.prefix), Splits(options.group_by, covariates)
         self._volumes = Volumes(self.tables, atlas.card, covariates, self.splits)
         self._quality = Quality(problems)
-        self._change = Change(self.tables, atlas.lookup, covariates, self.splits, problems, subjects)
+        self._change = Change(self.tables, atlas.card, covariates, self.splits, problems, subjects)
         self._replicability = Replicability(self.tables, atlas.lookup, options, problems)
         self._accuracy = Accuracy(self.tables, reference, options, problems) if reference else None
         self._methods: Counter[str] = Counter()
@@ -108,7 +108,7 @@ class Tabulation:
             volumes=self._volumes.plots,
             cautions=self._volumes.cautions,
             age={kind: age_charts(scans) for kind, scans in self._volumes.by_age.items()},
-            change={kind: course_charts(tracks[:MAX_ROWS]) for kind, tracks in self._change.tracks.items()},
+            change=self._change.charts,
             quality=[(link_to(self._root, row.name.subject, row.name), row.values) for row in rows],
             doubtful={
                 str(row.name): [region.name for region in regions if region.index in row.doubtful_regions]

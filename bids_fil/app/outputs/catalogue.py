@@ -24,6 +24,7 @@ from bids_fil.image.grid import Array
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import TISSUES, Labelling
 from bids_fil.model.settings import MNI
+from bids_fil.report.aligned import draw_aligned
 from bids_fil.report.figure import draw_labelling
 from bids_fil.report.picture import draw_picture
 
@@ -110,6 +111,8 @@ def outputs_of(files: Files) -> Iterator[Output]:
         lambda made: displacement_image(made.labelling.head.points_to_template),
         save="transforms",
     )
+    if files.name.longitudinal:
+        yield Output(files.aligned, head, lambda made: draw_aligned(made.labelling), needed=False)
     yield Output(files.stored_fit, head, lambda made: made.labelling.head.stored_fit, needed=False)
     yield Output(files.figure_in(MNI), head, lambda made: made.in_mni.figure(), save=MNI)
     to_mni, from_mni = (f"from-{a}_to-{b}_mode-image" for a, b in ((first, MNI), (MNI, first)))

@@ -1,4 +1,4 @@
-"""A person's volumes over the sessions, from longitudinal labellings."""
+"""A person's measures over the sessions, from longitudinal labellings."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.verdict import joint_rating
 from bids_fil.errors import InputError
-from bids_fil.model.totals import Totals
+from bids_fil.measures.columns import THICKNESS, VOLUME
+from bids_fil.measures.parts import MEASURED, Part, Parts, PartValues
 from bids_fil.report.charts import Track
 from bids_fil.report.points import Link
 
@@ -23,13 +24,12 @@ from bids_fil.report.points import Link
 @dataclass(frozen=True)
 class TimePoint:
     session: Session
+    runs: Sequence[Finished]
     placed: bool  # whether its place in the order of the sessions is known
     years: float | None  # since the person's first session that has a time
     age: float | None
-    volumes: dict[
-        int, float
-    ]  # the mean over the session's runs, of the regions that are whole and not failed
-    excluded: dict[int, float]  # the same for the regions that raters failed in every run
+    values: PartValues  # the mean over the session's runs, of the parts that are whole and not failed
+    excluded: PartValues  # the same for the parts that raters failed in every run
     rating: str  # the least assuring of the runs that count
     edited: bool
     acquisition_changes: tuple[str, ...]  # against the course's first session
@@ -53,7 +53,7 @@ class Courses:
     problems: list[tuple[Name, str, str]] = field(default_factory=list)  # a status and a reason, for each
 
 
-def courses_of(labellings: Iterable[Finished], covariates: Covariates) -> Courses:
+def courses_of(labellings: Iterable[Finished], parts: Parts, covariates: Covariates) -> Courses:
     """Sort one subject's labellings by one atlas into courses, and say what those leave open."""
     series: dict[object, dict[str, list[Finished]]] = defaultdict(lambda: defaultdict(list))
     for one in sorted(labellings, key=lambda one: one.name.natural_order):
@@ -72,18 +72,27 @@ def courses_of(labellings: Iterable[Finished], covariates: Covariates) -> Course
             found.problems.append((name, "untimed", " ".join([*line.doubts, way_out])))
         for alike in kept:
             try:
-                _add_course(found, alike, line, covariates)
+                _add_course(found, alike, parts, line, covariates)
             except InputError as error:
                 found.problems.append((alike[0].name, "refused", str(error)))
     return found
 
 
-def track_of(course: Course, totals: Totals, group: str = "", page: str | None = None) -> Track:
+def track_of(course: Course, parts: Parts, group: str = "", page: str | None = None) -> Track:
     points = [point for point in course.points if point.placed]
     years = [point.years for point in points if point.years is not None]
     timed = any(years) and len(years) == len(points)
     about = [Link(f"sub-{course.name.subject} ses-{point.session}", page) for point in points]
-    return Track(years if timed else None, [totals.main(point.volumes) for point in points], group, about)
+    values = [
+        {
+            (column, part.name): point.values[column][part]
+            for column in (VOLUME, THICKNESS)
+            for part in parts.plotted
+            if part in point.values[column]
+        }
+        for point in points
+    ]
+    return Track(years if timed else None, values, group, about)
 
 
 def _comparable(variants: dict[str, list[Finished]]) -> list[list[Finished]]:
@@ -104,7 +113,9 @@ def _unlike(
             yield alike[0].name, "warning", f"{rule}. There is none like this in {named(lacking)}{outcome}."
 
 
-def _add_course(found: Courses, alike: Sequence[Finished], line: Timeline, covariates: Covariates) -> None:
+def _add_course(
+    found: Courses, alike: Sequence[Finished], parts: Parts, line: Timeline, covariates: Covariates
+) -> None:
     recipes = [one.sidecar.recipe for one in alike if not one.sidecar.edited]
     if len({(r.series, r.model, r.refinements, r.software_version) for r in recipes}) > 1:
         raise InputError(
@@ -116,13 +127,15 @@ def _add_course(found: Courses, alike: Sequence[Finished], line: Timeline, covar
     for session in (key for key in dict.fromkeys([*line.order, *sessions]) if key in sessions):
         runs = sessions[session]
         scans = [[file.path for file in run.sidecar.recipe.inputs] for run in runs]
+        usable, whole = (_mean([_values(run, parts, rated) for run in runs]) for rated in (True, False))
         point = TimePoint(
             session=session,
+            runs=runs,
             placed=session in line.order or len(sessions) == 1,
             years=line.years.get(session),
             age=covariates.age(name.subject, session),
-            volumes=(volumes := _mean([run.usable() for run in runs])),
-            excluded={i: x for i, x in _mean([run.whole() for run in runs]).items() if i not in volumes},
+            values=usable,
+            excluded={c: {p: x for p, x in whole[c].items() if p not in usable[c]} for c in MEASURED},
             rating=joint_rating([run.verdict for run in runs]),
             edited=any(run.sidecar.edited for run in runs),
             acquisition_changes=changes.add(scans) if len(sessions) > 1 else (),
@@ -139,9 +152,22 @@ def _by_session(labellings: Iterable[Finished]) -> dict[Session, list[Finished]]
     return dict(sessions)
 
 
-def _mean(runs: Sequence[dict[int, float]]) -> dict[int, float]:
-    found = defaultdict(list)
-    for run in runs:
-        for index, value in run.items():
-            found[index].append(value)
-    return {index: fmean(values) for index, values in found.items()}
+def _values(run: Finished, parts: Parts, rated: bool) -> PartValues:
+    """With ``rated``, what raters failed is left out."""
+    sidecar, columns = (
+        run.sidecar,
+        {c: run.usable(c) if rated else run.whole(c) for c in MEASURED if c in run.columns},
+    )
+    if rated and run.verdict.excluded:
+        return parts.values(columns, {}, None)
+    # Tissue that the field of view cuts would change with that.
+    return parts.values(
+        columns, {} if sidecar.cut_regions else sidecar.tissue_volumes, sidecar.intracranial_volume
+    )
+
+
+def _mean(runs: Sequence[PartValues]) -> PartValues:
+    def mean(found: Sequence[dict[Part, float]]) -> dict[Part, float]:
+        return {part: fmean(one[part] for one in found if part in one) for part in set().union(*found)}
+
+    return {column: mean([run[column] for run in runs]) for column in MEASURED}

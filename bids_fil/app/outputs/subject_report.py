@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import unescape
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote
@@ -13,7 +13,7 @@ from bids_fil.app.inputs.dataset import Dataset
 from bids_fil.app.names import Files, subject_report
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import read_atlases
-from bids_fil.app.outputs.courses import courses_of, track_of
+from bids_fil.app.outputs.courses import Course, courses_of, track_of
 from bids_fil.app.outputs.freshness import Freshness
 from bids_fil.app.outputs.records import Finished, SubjectResults, read_subject
 from bids_fil.app.outputs.regions import read_regions
@@ -21,9 +21,11 @@ from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_listed
 from bids_fil.io.text import read_text
+from bids_fil.measures.parts import Parts
 from bids_fil.model.card import ModelCard
 from bids_fil.model.settings import MNI
-from bids_fil.model.totals import Totals
+from bids_fil.report.aligned import Aligned
+from bids_fil.report.bands import bands_of
 from bids_fil.report.charts import Chart, course_charts
 from bids_fil.report.subject import Section, records_on, subject_page
 
@@ -50,7 +52,7 @@ class SubjectPages:
             path.unlink(missing_ok=True)
             return
         fresh = [one for one in results.finished if not self.freshness.why_stale(one)]
-        page = subject_page(f"sub-{subject}", sections, problems, self._courses(fresh))
+        page = subject_page(f"sub-{subject}", sections, problems, *self._courses(fresh))
         if not exists(path) or path.read_bytes() != page.encode(errors="backslashreplace"):
             write_atomic(path, page)
 
@@ -86,15 +88,28 @@ class SubjectPages:
                 messages.append(failure.message)
         return messages
 
-    def _courses(self, labellings: Sequence[Finished]) -> dict[str, list[Chart]]:
-        charts = {}
+    def _courses(
+        self, labellings: Sequence[Finished]
+    ) -> tuple[dict[str, list[Chart]], dict[str, list[Aligned]]]:
+        charts, aligned = {}, {}
         for atlas, card in self._cards.items():
-            own = (one for one in labellings if one.files.atlas == atlas)
-            for course in courses_of(own, self._covariates).courses:
-                if (track := track_of(course, Totals(card.lookup))).volumes[1:]:
-                    title = ", ".join(filter(None, [course.name.kind, course.variant, atlas]))
-                    charts[title] = course_charts([track])
-        return charts
+            own, parts = (one for one in labellings if one.files.atlas == atlas), Parts(card.lookup)
+            for course in courses_of(own, parts, self._covariates).courses:
+                kind = ", ".join(filter(None, [course.name.kind, course.variant]))
+                if (track := track_of(course, parts)).values[1:]:
+                    charts[f"{kind}, {atlas}"] = course_charts([track], bands_of(card, course.name.contrasts))
+                if (pictures := list(_aligned(course)))[1:]:
+                    aligned[kind] = pictures
+        return charts, aligned
+
+
+def _aligned(course: Course) -> Iterator[Aligned]:
+    for point in course.points:
+        time = f", {point.years:.1f} years later" if point.years else ""
+        for run in point.runs:
+            if exists(run.files.aligned):
+                entities = (f"{key}-{value}" for key, value in run.name.entities if key != "sub")
+                yield Aligned(" ".join(entities) + time, run.files.aligned.read_bytes())
 
 
 def _by_anchor(labellings: Iterable[Finished]) -> dict[str, Finished]:

@@ -155,7 +155,6 @@ def test_change_follows_the_labels_without_times_and_the_times_with_them(study):
     for name in "sub-01.html", "group.html":
         with open_page(study.output / name) as page:
             chart = page.locator("#change svg").last
-            assert chart.locator(".band").count() == 1
             assert chart.locator(".dots").get_attribute("d").count("M") == 3
 
 

@@ -1,0 +1,73 @@
+"""The tables and plots of change, with a labeller that takes each session as it is."""
+
+import base64
+import io
+import re
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from bids_fil.app.participant import labeller
+from bids_fil.model.atlases import load_atlas
+from bids_fil.model.card import ModelCard
+from bids_fil.report.bands import bands_of
+from tests import fake_cli
+from tests.fakes import fake_atlas, fake_head, fake_series
+from tests.study import Study
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        fake_cli.install(patch.setattr, fake_atlas)
+        patch.setattr(labeller, "label_series", fake_series)
+        study = Study(tmp_path_factory.mktemp("change"), "sub-01_ses-pre_T1w")
+        study.put_scan("sub-01_ses-post_T1w", fake_head(56))
+        (study.bids / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\nses-post\t72\nses-pre\t70\n")
+        assert study.run("participant", "--longitudinal") == study.run("group") == 0
+    return study
+
+
+def test_every_total_and_tissue_and_the_cranium_change_as_the_tables_of_volumes_say(study):
+    wide = {
+        row["session_id"]: row | totals
+        for row, totals in zip(study.table("volumes"), study.table("totals"), strict=True)
+    }
+    changes = {row["name"]: row for row in study.table("change") if row["index"] == "n/a"}
+    assert {"cortex", "cortex_left", "tissue_GM", "tissue_CSF", "intracranial"} <= set(changes)
+    for name, row in changes.items():
+        before, after = (float(wide[session][name]) for session in ("ses-pre", "ses-post"))
+        found = [float(row[key]) for key in ("first_volume", "last_volume", "mm3_per_year")]
+        assert found == pytest.approx([before, after, (after - before) / 2], rel=1e-4)
+    assert float(changes["intracranial"]["change_percent"]) == pytest.approx(300 * np.log(56 / 60), abs=2)
+    for row in study.table("course"):
+        assert row["volume_mm3"] == wide[row["session_id"]][row["name"]]
+
+
+@pytest.mark.parametrize("page", ["group.html", "sub-01.html"])
+def test_each_plot_has_a_row_in_the_table_and_that_rows_own_band(study, page):
+    text = (study.output / page).read_text("utf-8")
+    charts = dict(re.findall(r'aria-label="([^"]+), % change">(.*?)</svg>', text, re.DOTALL))
+    rows = {row["name"].replace("_", " "): row for row in study.table("change")}
+    assert {"cortex", "tissue WM", "intracranial"} <= set(charts)
+    for title, chart in charts.items():
+        name = title.removesuffix(" thickness")
+        band = rows[name]["band_percent" if name == title else "thickness_band_percent"]
+        assert re.findall(r"±([\d.]+)%", chart) == ([] if band == "n/a" else [f"{float(band):.1f}"])
+    assert "rest on only 3 young people" in text
+
+
+def test_bands_are_known_for_the_bundled_atlases_on_t1w_alone():
+    card = ModelCard.of(load_atlas("neuromorphometrics"))
+    assert bands_of(card, ["T2w"]) == {}
+
+
+def test_a_persons_page_shows_the_sessions_side_by_side_in_the_order_of_time(study):
+    text = (study.output / "sub-01.html").read_text("utf-8")
+    figures = dict(re.findall(r'<figcaption>(.*?)</figcaption><img src="data:image/jpeg;base64,(.*?)"', text))
+    assert list(figures) == ["ses-pre", "ses-post, 2.0 years later"]
+    before, after = (
+        np.array(Image.open(io.BytesIO(base64.b64decode(one)))) > 120 for one in figures.values()
+    )
+    assert 0.75 < after.sum() / before.sum() < 0.95
