@@ -1,10 +1,11 @@
-"""What release 0.3.0 stored still opens, whole. README.md says what the files are."""
+"""What releases stored still opens, whole. README.md says what the files are."""
 
 import csv
 import shutil
 from pathlib import Path
 
 import nibabel as nib
+import numpy as np
 import pytest
 
 import bids_fil
@@ -12,8 +13,12 @@ from bids_fil.cli import main
 from tests.dice import dice
 from tests.runs import contents
 
-RELEASED = Path(__file__).parent / "0.3.0"
-FINGERPRINT = "b3e54576ef3b36a39dc406126afc52b1d663be2fa26e9d0b74b593eb075a30e5"
+RELEASED, LATER = (Path(__file__).parent / release for release in ("0.3.0", "0.4.0"))
+FINGERPRINTS = {
+    RELEASED: "b3e54576ef3b36a39dc406126afc52b1d663be2fa26e9d0b74b593eb075a30e5",
+    LATER: "31e71bf1ffe76f8d1d986674fac64693e70659a5dd92c2ca86dc2ca90cb9c8aa",
+}
+HEAD = RELEASED / "raw/sub-01/anat/sub-01_T1w.nii.gz"
 
 
 def table(path):
@@ -26,16 +31,28 @@ def output(tmp_path):
     return shutil.copytree(RELEASED / "labels", tmp_path / "labels")
 
 
-def test_a_model_keeps_its_fingerprint_through_loading_and_saving(tmp_path):
-    model = bids_fil.load_model(RELEASED / "model")
+@pytest.mark.parametrize("release", FINGERPRINTS, ids=lambda path: path.name)
+def test_a_model_keeps_its_fingerprint_through_loading_and_saving(tmp_path, release):
+    model = bids_fil.load_model(release / "model")
     model.save(tmp_path)
-    assert model.fingerprint == bids_fil.load_model(tmp_path).fingerprint == FINGERPRINT
+    assert model.fingerprint == bids_fil.load_model(tmp_path).fingerprint == FINGERPRINTS[release]
     assert model.name == "hippocampi"
 
 
-def test_a_model_labels_as_it_did():
-    result = bids_fil.label(RELEASED / "raw/sub-01/anat/sub-01_T1w.nii.gz", RELEASED / "model")
-    assert dice(nib.load(RELEASED / "hippocampi_dseg.nii.gz"), result.labels) > 0.93
+def test_a_model_of_release_0_3_labels_as_it_did():
+    """The corrections of release 0.4.0 moved a few labels. Nothing has moved them since."""
+    labels = bids_fil.label(HEAD, RELEASED / "model").labels
+    assert dice(nib.load(RELEASED / "hippocampi_dseg.nii.gz"), labels) > 0.975
+    assert differing(LATER / "hippocampi_0.3.0_dseg.nii.gz", labels) <= 1
+
+
+def test_a_model_of_release_0_4_labels_as_it_did():
+    assert differing(LATER / "hippocampi_dseg.nii.gz", bids_fil.label(HEAD, LATER / "model").labels) <= 1
+
+
+def differing(path, labels):
+    """Count voxels. Another processor may round one the other way."""
+    return np.count_nonzero(nib.load(path).get_fdata() != labels.get_fdata())
 
 
 def test_the_group_level_gives_the_tables_that_it_gave(output):
@@ -58,3 +75,31 @@ def test_the_participant_level_runs_into_the_folder_and_keeps_its_file_names(out
     assert contents(RELEASED / "labels").keys() <= contents(output).keys()
     (volumes,) = output.glob("sub-01/anat/*_dseg.tsv")
     assert list(table(volumes)[0])[:3] == ["index", "name", "volume_mm3"]
+
+
+def test_the_tables_of_release_0_4_keep_every_value(tmp_path):
+    output = shutil.copytree(LATER / "labels", tmp_path / "labels")
+    shutil.rmtree(output / "group")
+    assert main([str(LATER / "raw"), str(output), "group"]) == 0
+    tables = list((LATER / "labels/group").glob("*.tsv"))
+    assert len(tables) == 17
+    for path in tables:
+        now = table(output / "group" / path.name)
+        for was in table(path):
+            was.pop("reason", None)  # a sentence
+            assert any(was.items() <= row.items() for row in now), path.name
+    for subject in "sub-01", "sub-02":
+        assert contents(LATER / "labels" / subject).items() <= contents(output / subject).items()
+
+
+@pytest.mark.slow
+def test_a_rerun_on_a_folder_of_release_0_4_keeps_the_edit_and_the_file_names(tmp_path):
+    output = shutil.copytree(LATER / "labels", tmp_path / "labels")
+    (edited,) = output.glob("sub-01/anat/*atlas-neuromorphometrics_desc-T1w_dseg.nii.gz")
+    saved, arguments = edited.read_bytes(), [str(LATER / "raw"), str(output)]
+    assert main([*arguments, "participant", "--participant-label", "01", "--save", "confidence"]) == 0
+    assert edited.read_bytes() == saved
+    assert contents(LATER / "labels/sub-01/anat").keys() - contents(output / "sub-01/anat").keys() == set()
+    assert main([*arguments, "group"]) == 0
+    row = table(output / "group/volumes.tsv")[0]
+    assert (row["edited"], row["Left Amygdala"]) == ("true", "0")
