@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.common import DATA, row
+from benchmarks.review import time_review
 from benchmarks.speed import COMMAND, measure
 from bids_fil.app.inputs.covariates import Covariates
 from bids_fil.app.inputs.dataset import Dataset
@@ -52,7 +53,7 @@ def throughput(scratch: Path, args: argparse.Namespace) -> None:
 
 
 def group(scratch: Path, args: argparse.Namespace) -> None:
-    """All subjects are copies of one labelling, with pages of their own."""
+    """All subjects are copies of one labelling, with pages, covariates and ratings of their own."""
     raw = dataset(scratch / "raw", {f"sub-s{n}": DATA.head("06") for n in range(args.subjects)})
     out = scratch / "out"
     measure([*COMMAND, raw, out, "participant", "--participant-label", "s0"])
@@ -67,8 +68,17 @@ def group(scratch: Path, args: argparse.Namespace) -> None:
             else:
                 copy.hardlink_to(path)
         pages.update(f"s{n}")
-    timed(f"The group level, {args.subjects} labellings", raw, out, "group", "--nprocs", 2)
+    people = (f"sub-s{n}\t{20 + n % 60}\tsite {n % 7}\n" for n in range(args.subjects))
+    (raw / "participants.tsv").write_text("".join(["participant_id\tage\tsite\n", *people]))
+    ratings = (f"sub-s{n}\t{'pass' if n % 20 else 'fail'}\n" for n in range(args.subjects))
+    (scratch / "ratings.tsv").write_text("".join(["labelling\trating\n", *ratings]))
+    flags = "--ratings", scratch / "ratings.tsv", "--nprocs", 2
+    timed(f"The group level, {args.subjects} labellings", raw, out, "group", *flags)
     row("Its page, in MB", f"{(out / 'group.html').stat().st_size / 1e6:.1f}", "")
+    row(
+        "A picture for review, in kB", next(out.glob("sub-s0/figures/*review.svg")).stat().st_size // 1000, ""
+    )
+    time_review(out / "review.html")
 
 
 def training(scratch: Path, args: argparse.Namespace) -> None:

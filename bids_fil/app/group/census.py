@@ -43,7 +43,7 @@ class Census:
                 counts.reasons[verdict.reason.casefold() or "no reason given"] += 1
             self._stripped[one.sidecar.skull_stripped] += 1
 
-    def told(
+    def complete(
         self, results: GroupResults, problems: Problems, agreement: Agreement, tables: Tables
     ) -> GroupResults:
         """Return the first atlas's results with what holds for the whole study, and log that."""

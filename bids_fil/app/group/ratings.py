@@ -70,11 +70,12 @@ class Ratings:
             if (subject := given.get("sub", "")) not in names:
                 found = read_subject(root, folders[subject]).finished if subject in folders else ()
                 names[subject] = {one.name for one in found}
-            name = self._match(row, given, sorted(names[subject]))
             if (suffix := self._suffixes.get(given.get("atlas", ""))) is None:
                 raise row.error(f"{root} holds no labellings by that atlas. Correct or remove the row.")
-            labelling = f"{name}{suffix}"
-            self._rows[name].append(replace(row, labelling=labelling, regions=self._spell_regions(row)))
+            for name in self._match(row, given, sorted(names[subject])):
+                self._rows[name].append(
+                    replace(row, labelling=f"{name}{suffix}", regions=self._spell_regions(row))
+                )
 
     def rows_of(self, name: Name) -> list[Rating]:
         return self._rows.get(name, [])
@@ -127,13 +128,13 @@ class Ratings:
         failed = frozenset(index for name in names for index in self._parts.indices(name, one.files.atlas))
         return Verdict(rating, reason, tuple(names), failed)
 
-    def _match(self, row: Rating, given: dict[str, str], names: Sequence[Name]) -> Name:
-        """A row may leave out entities, as long as one labelling fits."""
+    def _match(self, row: Rating, given: dict[str, str], names: Sequence[Name]) -> list[Name]:
+        """A row may leave out entities. So it can fail a whole session, but it passes only one labelling."""
         wanted = {key: value for key, value in given.items() if key != "atlas"}.items()
         fitting = [name for name in names if wanted <= _entities(str(name)).items()]
         fitting = [name for name in fitting if wanted == _entities(str(name)).items()] or fitting
-        if len(fitting) == 1:
-            return fitting[0]
+        if len(fitting) == 1 or (fitting and row.rating == FAIL and not row.label_map):
+            return fitting
         if fitting:
             raise row.error(f"it fits {' and '.join(map(str, fitting))}. Give each a row, by its full name.")
         others = f" That subject has {', '.join(map(str, names))}." if names else ""

@@ -62,23 +62,12 @@ def run_group(options: Options, progress: Progress) -> int:
 
     review = Review(atlases, options, covariates, ratings)
     with private_folder(root / "group") as folder:
-        cross_validation = read_cross_validations(root / "group")
+        tables, cross_validation = Tables(folder), read_cross_validations(root / "group")
         if atlases:
-            problems = Problems(root, folder)
-            parts = [
-                Tabulation(
-                    folder,
-                    atlas,
-                    reference if atlas in scored else None,
-                    options,
-                    covariates,
-                    problems,
-                    subjects,
-                )
-                for atlas in atlases
-            ]
-            analysis, census = Analysis(Tables(folder), atlases, covariates, subjects), Census(atlases)
-            pages = SubjectPages(options, covariates, dataset)
+            problems, pages = Problems(root, folder), SubjectPages(options, covariates, dataset)
+            common = options, covariates, problems, subjects
+            parts = [Tabulation(folder, a, reference if a in scored else None, *common) for a in atlases]
+            analysis, census = Analysis(tables, atlases, covariates, subjects), Census(atlases)
             for found in _read(subjects, atlases, dataset, pages, problems, progress):
                 by_atlas = ratings.judge(found, problems)
                 for part, subject in zip(parts, by_atlas, strict=True):
@@ -86,9 +75,8 @@ def run_group(options: Options, progress: Progress) -> int:
                 for whole in analysis, census, review:
                     whole.add(by_atlas)
             first, *others = (part.finish(len(subjects)) for part in parts)
-            first = census.told(
-                replace(first, cross_validation=cross_validation), problems, ratings.agreement, Tables(folder)
-            )
+            first = replace(first, cross_validation=cross_validation)
+            first = census.complete(first, problems, ratings.agreement, tables)
             review.flag(problems)
             results = [
                 summarised(one, part.tables, part.splits, among=atlases)
@@ -97,9 +85,7 @@ def run_group(options: Options, progress: Progress) -> int:
             _warn_of(problems, root)
         else:
             untabulated = GroupResults(len(subjects), cross_validation=cross_validation)
-            results = [
-                summarised(untabulated, Tables(folder), Splits(options.group_by, covariates), among=[])
-            ]
+            results = [summarised(untabulated, tables, Splits(options.group_by, covariates), among=[])]
         _publish(folder, root / "group", atlases)
     write_atomic(root / "group.html", group_page(*results))
     review.write(progress)

@@ -66,13 +66,13 @@ const ratings = {
 
   // Takes all of a file's rows or none. Returns how many lost to a later row of the browser's.
   merge(rows) {
-    const checked = rows.map(row => {
+    const checked = rows.flatMap(row => {
       const name = row.labelling.toLowerCase(), rating = row.rating.toLowerCase().replace(/^unrated$/, "");
       const fitting = byName.has(name) ? [byName.get(name)] : study.entries.filter(entry => entry.name.toLowerCase().startsWith(name + "_"));
-      if (fitting.length !== 1) throw new Error(`“${row.labelling}” matches ${fitting.length ? "several labellings" : "no labelling"} on this page.`);
+      const failsAll = rating === "fail" && !row.label_map; // of a person or a session
+      if (!fitting.length || (fitting.length > 1 && !failsAll)) throw new Error(`“${row.labelling}” matches ${fitting.length ? "several labellings" : "no labelling"} on this page.`);
       if (rating && !RATINGS.includes(rating)) throw new Error(`the rating “${row.rating}” of ${row.labelling} is unknown. Write pass, unsure or fail.`);
-      const [entry] = fitting;
-      return { ...row, rating, labelling: entry.name, scan: entry.scan, label_map: row.label_map.toLowerCase() || entry.label_map, saved: true };
+      return fitting.map(entry => ({ ...row, rating, labelling: entry.name, scan: entry.scan, label_map: row.label_map.toLowerCase() || entry.label_map, saved: true }));
     });
     let older = 0;
     for (const row of checked) {

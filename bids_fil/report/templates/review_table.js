@@ -39,11 +39,15 @@ function parseTable(text) {
   for (const delimiter of "\t;,") {
     const lines = splitTable(text, delimiter);
     const keys = cells => cells.map(cell => cell.toLowerCase().replace(" ", "_").replace("labeling", "labelling"));
-    const start = lines.findIndex(cells => keys(cells).includes("rating") && keys(cells).includes("labelling"));
+    const start = lines.findIndex(cells => keys(cells).includes("rating") && keys(cells).some(key => ["labelling", "participant_id"].includes(key)));
     if (start < 0) continue;
-    const places = COLUMNS.map(key => keys(lines[start]).indexOf(key));
-    return lines.slice(start + 1).map(cells =>
-      Object.fromEntries(COLUMNS.map((key, n) => [key, (cells[places[n]] ?? "").replace(BLANK, "")])));
+    const header = keys(lines[start]);
+    return lines.slice(start + 1).map(cells => {
+      const cell = key => (cells[header.indexOf(key)] ?? "").replace(BLANK, "");
+      const entity = (key, prefix) => cell(key) && prefix + cell(key).replace(new RegExp(`^${prefix}`, "i"), "");
+      const labelling = cell("labelling") || [entity("participant_id", "sub-"), entity("session_id", "ses-")].filter(Boolean).join("_");
+      return { ...Object.fromEntries(COLUMNS.map(key => [key, cell(key)])), labelling };
+    });
   }
   throw new Error("expected tab-separated text with the columns labelling and rating.");
 }

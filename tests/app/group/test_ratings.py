@@ -162,6 +162,13 @@ def test_raters_are_merged_with_their_conflicts_and_their_agreement(study):
     assert "ann and bo gave the same rating to 75% of the 4" in words_of(study)
 
 
+def test_one_row_can_fail_all_labellings_of_a_person(study):
+    study.put_scan("sub-01_T2w", fake_head())
+    study.run("participant", "--contrasts", "T2w", "--participant-label", "01")
+    study.run("group", "--ratings", study.rate("01\tfail", header="participant_id\trating"))
+    assert ratings_in(study) == ["fail", "fail", "unrated", "unrated", "unrated"]
+
+
 def test_a_raters_latest_row_counts(study):
     rows = "sub-01\tpass\tann\t2026-03-02T10:00:00Z", "sub-01\tfail\tAnn\t2026-03-01T10:00:00Z"
     study.run("group", "--ratings", study.rate(*rows, header="labelling\trating\trater\ttime"))
@@ -183,7 +190,7 @@ def test_a_wrong_row_gets_a_clear_error_and_changes_nothing(study, capsys):
         (["sub-09\tfail"], "'sub-09': .* holds no such labelling"),
         (["sub-02_desc-T2w\tfail"], "That subject has sub-02_desc-T1w"),
         (["sub-02_atlas-dkt\tfail"], "no labellings by that atlas"),
-        (["sub-04\tfail"], "it fits sub-04_desc-T1w and sub-04_ses-2"),
+        (["sub-04\tpass"], "it fits sub-04_desc-T1w and sub-04_ses-2"),
         (["sub-02\tgood"], "the rating 'good' is unknown. Write pass, unsure or fail"),
         (["sub-02\tpass\t\tLeft Ear"], "no region or lobe 'Left Ear'"),
         (["sub-02\t\t\tLeft Core"], "names regions, but has no rating"),

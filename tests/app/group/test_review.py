@@ -84,7 +84,7 @@ def test_scans_are_rated_by_keyboard_and_the_group_level_follows_the_saved_file(
         expect(page.locator("#flags")).to_contain_text("Your rating, pass, is stale")
 
         for text, message, counts in (
-            ("labelling;rating;rater\nsub-01;pass;Zoë\nsub-09;pass;Zoë\n", "matches no labelling", "1 fail"),
+            ("participant_id;rating;rater\n01;fail;Zoë\n09;pass;Zoë\n", "“sub-09” matches no", "1 fail"),
             (path.read_text().replace("fail", "Pass").replace("\n", "\r\n"), "Loaded 3 rows", "0 fail"),
         ):
             path.write_text(text, "utf-16")
