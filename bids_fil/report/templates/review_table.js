@@ -26,7 +26,7 @@ function decoded(bytes) {
 function splitTable(text, delimiter) {
   const cell = new RegExp(` *(?:"((?:[^"]|"")*)" *|([^${delimiter}\\n]*))(${delimiter}|\\n)`, "gy");
   const lines = [[]];
-  for (const [, quoted, bare, end] of (text.replace(/\r+\n?/g, "\n") + "\n").matchAll(cell)) {
+  for (const [, quoted, bare, end] of (text.normalize().replace(/\r+\n?/g, "\n") + "\n").matchAll(cell)) {
     const value = (quoted?.replaceAll('""', '"') ?? bare).trim();
     lines.at(-1).push(value.startsWith("'") && FORMULA.test(value) ? value.slice(1) : value);
     if (end === "\n") lines.push([]);
