@@ -27,7 +27,7 @@ _SCAN_PIXELS = 240  # still finer than a millimetre; the browser enlarges it
 _QUALITIES = (80, 68, 55, 40, 20, 0)  # of the scan; the first that fits is taken, and noise needs a low one
 _MARGIN_MM = 14.0  # around the brain, to show the skull
 _CLOSE_MM = 84.0  # the width of a view of one hippocampus
-_THUMBNAIL = (1, 9)  # its tiles
+_THUMBNAIL = (1, 5, 9)  # its tiles
 _THUMBNAIL_PIXELS = 120
 _DRAWN_FROM = re.compile(rb'<svg data-label-map="(\w*)"')
 
@@ -105,7 +105,7 @@ def drawn_from(picture: bytes) -> str | None:
 def _grey(values: Array, window: tuple[float, float]) -> Array:
     """Darker than linear, which spreads grey and white matter apart, and lets the lines stand out."""
     share = np.interp(np.nan_to_num(values, nan=window[0]), window, (0, 1))
-    return (240 * share**1.15).astype(np.uint8)
+    return (215 * share**1.15).astype(np.uint8)
 
 
 def _lines(regions: Array, cranium: Array, colour_of: dict[int, str]) -> list[Array]:
@@ -125,7 +125,7 @@ def _thumbnail(grey: Array, regions: Array, colours: dict[int, str]) -> Array:
     """At this size only filled regions can be seen."""
     size = (_THUMBNAIL_PIXELS,) * 2
     labels = np.asarray(Image.fromarray(regions.astype(np.int32)).resize(size, Image.Resampling.NEAREST))
-    return paint(np.asarray(Image.fromarray(grey).resize(size)), (0, 200), labels, colours, 0.3)
+    return paint(np.asarray(Image.fromarray(grey).resize(size)), (0, 180), labels, colours, 0.3)
 
 
 def _webp(pixels: Array, **settings: object) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Collection
 from pathlib import Path
 from urllib.parse import quote
 
@@ -71,11 +70,11 @@ class Problems:
     def link(self, subject: str, name: Name | None = None) -> Link:
         return link_to(self._root, subject, name)
 
-    def reasons(self, statuses: Collection[str]) -> dict[Name, list[str]]:
-        """Return those of each labelling's problems that have one of these statuses."""
+    def reasons(self, status: str) -> dict[Name, list[str]]:
+        """Return those of each labelling's problems that have this status."""
         found = defaultdict(list)
-        for _, name, status, reason in self._concerns:
-            if name and status in statuses:
+        for _, name, found_status, reason in self._concerns:
+            if name and found_status == status:
                 found[name].append(reason)
         return dict(found)
 

@@ -30,7 +30,8 @@ from bids_fil.report.review import Entry, review_page
 
 log = logging.getLogger(__name__)
 
-_FLAGS = ("warning", "outlier", "conflict")  # the statuses of problems that a rater should see
+# The statuses of problems that a rater should see, and what introduces each.
+_FLAGS = {"warning": "", "outlier": "Worse than in the rest of the study: ", "conflict": ""}
 _NAMED = 4  # unusual volumes in a flag
 _DRAWERS = 2  # threads at most; each holds a scan and its maps
 
@@ -68,9 +69,10 @@ class Review:
                 self._scanned[one.files.atlas, name.kind].append((entry, self._describe(one)))
 
     def flag(self, problems: Problems) -> None:
-        flags = problems.reasons(_FLAGS)
-        for name, entry in self._entries:
-            entry.flags += flags.get(name, [])
+        for status, lead in _FLAGS.items():
+            reasons = problems.reasons(status)
+            for name, entry in self._entries:
+                entry.flags += [lead + reason for reason in reasons.get(name, [])]
         for alike in self._scanned.values():
             found = unusual_volumes([scanned for _, scanned in alike])
             for (entry, _), deviations in zip(alike, found, strict=True):

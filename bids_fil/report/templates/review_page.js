@@ -60,7 +60,7 @@ function toggle(column, item) {
 function rate(rating) {
   change({ rating });
   const { labelling, reason } = rowOf(), left = entries.findIndex(entry => !rowOf(entry).rating);
-  const next = shown().find(n => n > state.at), hint = rating !== "pass" && !reason ? " R adds a reason." : "";
+  const next = shown().find(n => n > state.at), hint = rating !== "pass" && !reason ? ` R or 1 to ${REASONS.length} adds its reason.` : "";
   const end = left < 0 ? " All are rated: S saves them." : next === undefined ? " That was the last one shown." : "";
   say(`${labelling}: ${rating}${reason && `, ${reason}`}.${hint}${end}`, rating);
   const unexplained = hint ? state.at : undefined;
@@ -77,12 +77,14 @@ function undo() {
 }
 
 function save() {
+  const open = entries.findIndex(entry => rowOf(entry).regions && !rowOf(entry).rating);
   const rows = ratings.toSave(), name = state.rater.replace(/[^\p{L}\p{N}]+/gu, "");
   const link = make("a", { href: URL.createObjectURL(new Blob([tableText(rows)])), download: `ratings${name && `_${name}`}.tsv` });
   link.click();
   ratings.all().filter(row => !row.saved).forEach(row => ratings.put({ ...row, saved: true }));
   say(`Saved ${rows.length} rows. Give ${link.download} to the group level with --ratings.`);
-  draw();
+  if (open >= 0) say(`Saved, but ${entries[open].name} names regions and has no rating. Rate it, and save again.`, "fail");
+  go(open < 0 ? state.at : open);
 }
 
 async function load() {
@@ -169,11 +171,13 @@ function drawSide(places) {
   entry.page ? ($("name").href = entry.page) : $("name").removeAttribute("href");
   $("place").textContent = `${places.indexOf(state.at) + 1} of ${places.length}, ${row.rating || "unrated"}`;
   const flags = [...(stale ? [`Your rating, ${stale.rating}, is stale: the label map has changed since.`] : []), ...entry.flags];
-  $("flags").replaceChildren(...flags.map(text => make("li", {}, text)));
+  $("flags").replaceChildren(...flags.map(text =>
+    make("li", { title: text, onclick: event => event.currentTarget.classList.toggle("whole") }, make("span", {}, text))));
   $("facts").textContent = entry.facts.join(" ");
   const marks = name => chip(name, regions.includes(name), () => toggle("regions", name));
-  $("doubtful").replaceChildren(...(entry.doubtful.length ? ["Doubtful; click to leave out:"] : []), ...entry.doubtful.map(marks));
-  $("regions").replaceChildren(...regions.map(marks));
+  const all = chip(" leave out all doubtful regions", false, ACTIONS.doubtful, make("kbd", {}, "D"));
+  $("doubtful").replaceChildren(...(entry.doubtful.length ? [all] : []), ...entry.doubtful.map(marks));
+  $("regions").replaceChildren(...regions.filter(name => !entry.doubtful.includes(name)).map(marks));
   $("reasons").replaceChildren(...REASONS.map((text, n) =>
     chip(` ${text}`, listed(row.reason).includes(text), () => toggle("reason", text), make("kbd", {}, n + 1))));
   const sessions = entries.flatMap((one, n) => (one.subject === entry.subject ? [n] : []));
@@ -211,11 +215,22 @@ function filter() {
   go(fitting.find(n => n >= state.at) ?? fitting[0] ?? state.at);
 }
 
-// Right after a rating without a reason, the reason is meant for that labelling.
+// Right after a rating without a reason, a reason is meant for that labelling.
 function explain() {
   state.resume = state.unexplained === undefined ? undefined : state.at;
   go(state.unexplained ?? state.at);
   $("reason").focus();
+}
+
+function giveReason(text) {
+  const { at, unexplained } = state;
+  if (unexplained === undefined) return toggle("reason", text);
+  state.at = unexplained;
+  toggle("reason", text);
+  const { labelling, rating, reason } = rowOf();
+  say(`${labelling}: ${rating}, ${reason || "without a reason"}.`, rating);
+  go(at);
+  state.unexplained = unexplained;
 }
 
 const columns = () => (state.sheet ? getComputedStyle($("sheet")).gridTemplateColumns.split(" ").length : 1);
@@ -224,6 +239,7 @@ const ACTIONS = {
   undo, save, explain,
   load: () => $("file").click(),
   clear() { change({ rating: "", reason: "", regions: "", note: "" }); draw(); },
+  doubtful() { change({ regions: [...new Set([...listed(rowOf().regions), ...entries[state.at].doubtful])].join("; ") }); draw(); },
   next: () => step(1),
   previous: () => step(-1),
   outlines() { state.outlines = !state.outlines; draw(); },
@@ -232,8 +248,8 @@ const ACTIONS = {
 };
 const KEYS = {
   p: ACTIONS.pass, u: ACTIONS.unsure, f: ACTIONS.fail, z: undo, Delete: ACTIONS.clear,
-  r: explain, n: () => $("note").focus(), a: () => $("part").focus(),
-  ...Object.fromEntries(REASONS.map((text, n) => [n + 1, () => toggle("reason", text)])),
+  r: explain, n: () => $("note").focus(), a: () => $("part").focus(), d: ACTIONS.doubtful,
+  ...Object.fromEntries(REASONS.map((text, n) => [n + 1, () => giveReason(text)])),
   o: ACTIONS.outlines, g: ACTIONS.sheet, h: ACTIONS.unrated, s: save, l: ACTIONS.load,
 };
 const MOVES = {

@@ -30,7 +30,7 @@ def test_scans_are_rated_by_keyboard_and_the_group_level_follows_the_saved_file(
     study = Study(tmp_path, *(f"sub-0{n}_T1w" for n in range(1, 6)))
     (study.bids / "participants.tsv").write_text("participant_id\tage\tdiagnosis\nsub-03\t71.25\tPSP-RS\n")
     study.run("participant")
-    study.edit_sidecar("sub-03", Warnings=[MARKUP])
+    study.edit_sidecar("sub-03", Warnings=[MARKUP], DoubtfulRegions=[11])
     study.run("group")
     study.output = shutil.move(study.output, tmp_path / "moved #1 é")
     assert not any(word in (study.output / "review.html").read_text() for word in ("71.25", "PSP-RS"))
@@ -44,7 +44,7 @@ def test_scans_are_rated_by_keyboard_and_the_group_level_follows_the_saved_file(
         press(page, "o")
         assert picture.screenshot() != outlined
         for keys in (
-            ["o", "1", "n", '=1+1 "ringing"', "Enter", "f"],
+            ["o", "d", "n", '=1+1 "ringing"', "Enter", "f", "1"],
             ["f", "z", "a", "left co", "Enter", "u", "r", "a cyst", "Enter"],
             ["p"],
         ):
@@ -63,7 +63,7 @@ def test_scans_are_rated_by_keyboard_and_the_group_level_follows_the_saved_file(
         assert [
             [rows[one][key] for key in ("rating", "reason", "regions", "note", "rater")] for one in seen
         ] == [
-            ["fail", "motion", "n/a", '\'=1+1 "ringing"', "Zoë"],
+            ["fail", "motion", "Right Core", '\'=1+1 "ringing"', "Zoë"],
             ["unsure", "a cyst", "Left Core", "n/a", "Zoë"],
             ["pass", "n/a", "n/a", "n/a", "Zoë"],
         ]
