@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 
 from bids_fil.model.lookup import LookupTable
@@ -25,7 +26,10 @@ class Parts:
         for atlas, lookup in list(lookups.items())[:1]:
             self._named[atlas] = {str(index): [index] for index in lookup.indices} | self._named[atlas]
         self._names = {name for named in self._named.values() for name in named}
-        self._spelt = {_words(name): name for named in self._named.values() for name in named}
+        self._by_words = {
+            atlas: {_words(name): name for name in named} for atlas, named in self._named.items()
+        }
+        self._spelt = dict(ChainMap(*self._by_words.values()))
 
     def names_in(self, cell: str) -> list[str]:
         """Return a list's names as the atlases spell them. Raise a KeyError with one that none has."""
@@ -42,9 +46,9 @@ class Parts:
         return [name for piece in pieces if piece.strip() for name in self._split(piece.strip())]
 
     def indices(self, name: str, atlas: str) -> set[int]:
-        """Another atlas's region stands for the smallest sum around it that both atlases have."""
-        if name in self._named[atlas]:
-            return set(self._named[atlas][name])
+        """A region that the atlas lacks stands for the smallest sum around it that both atlases have."""
+        if own := (name if name in self._named[atlas] else self._by_words[atlas].get(_words(name))):
+            return set(self._named[atlas][own])
         other = next(other for other, named in self._named.items() if name in named)
         shared = {key: indices for key, indices in self._sums[other].items() if key in self._sums[atlas]}
         found: set[int] = set()
