@@ -110,6 +110,6 @@ class Phantom:
         return np.where(height > -_BANK / 2, crown, fundus)
 
 
-def measured(cortex: Cortex, label_map: Volume) -> CorticalValues:
+def measured(cortex: Cortex, label_map: Volume, lookup: LookupTable = LOOKUP) -> CorticalValues:
     grey = np.zeros(label_map.grid.shape, np.uint8)
-    return measure_cortex(with_ribbon(cortex), grey, label_map, LOOKUP)
+    return measure_cortex(with_ribbon(cortex), grey, label_map, lookup)

@@ -9,7 +9,7 @@ from bids_fil.model.settings import DEFAULT_REFINEMENTS
 # By all their names: the BIDS execution specification has its own.
 LEVELS = {"participant": "participant", "group": "group", "subject": "participant", "dataset": "group"}
 MOUNTED_VARIABLE = "BIDS_FIL_OUTPUT_IS_MOUNTED"  # if set, an output on the root file system is refused
-_Saved = Literal["confidence", "corrected", "transforms"]
+_Saved = Literal["confidence", "corrected", "thickness", "transforms"]
 # What --output-spaces adds: the fields and the figure, and the images at each resolution.
 _InSpace = Literal["MNI152NLin2009cAsym", "MNI152NLin2009cAsym:res-1", "MNI152NLin2009cAsym:res-2"]
 Extra = Literal[_Saved, _InSpace]

@@ -156,7 +156,8 @@ def _add_labelling(add: Any) -> None:
         choices=EXTRAS,
         metavar="OUTPUT",
         help="further outputs: confidence (the probability of each voxel's label), corrected (the scans "
-        "without their bias), transforms (the warps to and from the template, and the template)",
+        "without their bias), thickness (that of the cortex at each voxel), "
+        "transforms (the warps to and from the template, and the template)",
     )
     add(
         "--output-spaces",

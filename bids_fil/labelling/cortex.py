@@ -29,6 +29,7 @@ class Ribbon:
     normals: Floats  # (n, 3), outwards
     areas: Floats  # mm2
     thickness: Floats  # mm
+    white: Array  # uint8, on the grid: 255 times how much of each voxel lies within the white surface
     voxels: Array  # flat indices of the voxels that hold cortex
     fractions: Floats  # how much of each of those is cortex
     nearest: Array  # and the number of its nearest profile

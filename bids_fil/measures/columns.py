@@ -28,7 +28,7 @@ COLUMNS = {
     "lesion_mm3": RegionColumn("Volume of the region within the lesion mask", "mm^3"),
     GREY_MATTER: RegionColumn("Volume of the region's grey matter, without the fluid of its sulci", "mm^3"),
     THICKNESS: RegionColumn(
-        "Mean thickness of the cerebral cortex over the region's white surface", "mm", "thickness"
+        "Mean thickness of the cerebral cortex over the region's middle surface", "mm", "thickness"
     ),
     AREA: RegionColumn("Area of the surface between the region's cortex and white matter", "mm^2", "area"),
 }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bids_fil.labelling.result import TISSUES, RegionValues
 from bids_fil.measures.columns import AREA, GREY_MATTER, THICKNESS, VOLUME
+from bids_fil.measures.cortex.totals import CorticalTotals
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.totals import Totals
 
@@ -27,7 +28,7 @@ _INTRACRANIAL = Part(None, "intracranial", "head")
 
 class Parts:
     def __init__(self, lookup: LookupTable) -> None:
-        self._totals = Totals(lookup)
+        self._totals, self._cortical = Totals(lookup), CorticalTotals(lookup)
         self._regions = {
             region.index: Part(region.index, region.name, region.group) for region in lookup.regions
         }
@@ -40,18 +41,13 @@ class Parts:
         self, columns: RegionValues, tissues: Mapping[str, float], intracranial: float | None
     ) -> PartValues:
         """Return the values of one labelling. A total needs all of its regions."""
-        found = {}
+        found, cortical = {}, self._cortical.of(columns)
         for column in MEASURED:
             by_index = columns.get(column, {})
-            sums = self._mean_thickness(columns) if column == THICKNESS else self._totals.of(by_index)
+            sums = cortical[column] if column in cortical else self._totals.of(by_index)
             found[column] = {part: by_index[i] for i, part in self._regions.items() if i in by_index}
             found[column] |= {self._sums[name]: value for name, value in sums.items()}
         found[VOLUME] |= {part: tissues[tissue] for tissue, part in _TISSUES.items() if tissue in tissues}
         if intracranial is not None:
             found[VOLUME][_INTRACRANIAL] = intracranial
         return found
-
-    def _mean_thickness(self, columns: RegionValues) -> dict[str, float]:
-        thickness, area = columns.get(THICKNESS, {}), columns.get(AREA, {})
-        areas, products = self._totals.of(area), {i: area[i] * thickness[i] for i in area if i in thickness}
-        return {name: total / areas[name] for name, total in self._totals.of(products).items() if areas[name]}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def derive(
         doubtful_regions=doubtful,
         warnings=tuple(region_warnings(len(cut), [one for one in lookup.regions if one.index in doubtful])),
     )
-    return with_map_measured(scan, base.head, regions)
+    return with_map_measured(scan, replace(base.head, cortex=cortex.head.cortex), regions)
 
 
 def _renumbered(indices: Collection[int]) -> frozenset[int]:

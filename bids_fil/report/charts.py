@@ -29,7 +29,7 @@ class Aged(NamedTuple):
     """One scan."""
 
     age: float
-    volumes: Mapping[str, float]  # mm3
+    volumes: Mapping[str, float]  # mm3, or mm of thickness
     group: str = ""
     about: Link | None = None
 
@@ -71,12 +71,12 @@ class Chart:
     height: int = HEIGHT
 
 
-def age_charts(scans: Sequence[Aged]) -> list[Chart]:
+def age_charts(scans: Sequence[Aged], unit: str = "ml", size: float = 1000) -> list[Chart]:
     lines: dict[str, dict[str, list[Line]]] = defaultdict(lambda: defaultdict(list))
     for scan in scans:
         for name, volume in scan.volumes.items():
-            lines[name][scan.group].append([(scan.age, volume / 1000, scan.about)])
-    return _charts(lines, "ml", "age in years", {})
+            lines[name][scan.group].append([(scan.age, volume / size, scan.about)])
+    return _charts(lines, unit, "age in years", {})
 
 
 def course_charts(tracks: Sequence[Track], bands: Bands) -> list[Chart]:

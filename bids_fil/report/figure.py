@@ -12,9 +12,11 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from bids_fil.image.grid import Array, Floats, Volume, transform_points
+from bids_fil.labelling.cortex import Cortex, Ribbon
 from bids_fil.labelling.result import TISSUES
 from bids_fil.model.lookup import LookupTable
 from bids_fil.report.areas import areas_of
+from bids_fil.report.borders import BORDER_COLOURS, border_views
 from bids_fil.report.render import render
 from bids_fil.report.slices import AXIAL, CORONAL, SAGITTAL, Box, Plane, Slice, outline
 
@@ -54,6 +56,7 @@ def draw_labelling(labelling: Labelling) -> str:
         labelling.label_map,
         labelling.head.tissue_map,
         labelling.head.template_map,
+        labelling.head.cortex if labelling.thickness else None,
     )
 
 
@@ -63,8 +66,9 @@ def draw(
     label_map: Array,
     tissue_map: Array,
     template_map: Array | None = None,
+    cortex: Cortex | None = None,
 ) -> str:
-    """Return an SVG document of the regions, the tissue classes and any registration. Thread-safe."""
+    """Return an SVG document of the regions, the tissues, and any registration and cortex. Thread-safe."""
     grid, scan = volume.grid, volume.data
     brain_mask = (label_map != 0) | (tissue_map == GREY) | (tissue_map == WHITE)
     brain, regions = Box.around(brain_mask, grid), Box.around(label_map, grid)
@@ -100,6 +104,8 @@ def draw(
         panels.append(
             Panel("Registration: outlines of the warped template", {}, brain_planes, _mosaic(template_tiles))
         )
+    if cortex and cortex.ribbon:
+        panels.append(_borders(cortex, cortex.ribbon))
     areas = areas_of(tiled(label_tiles))
     return render("figure.svg", panels=panels, areas=areas, tile=PIXELS, columns=COLUMNS, heading=HEADING)
 
@@ -125,6 +131,19 @@ def _outlined(values: Array, window: tuple[float, float], tissue_map: Array) -> 
     # One line for each border: two colours side by side would blend to grey.
     white, grey = tissue_map == WHITE, tissue_map == GREY
     return paint(values, window, outline(white) | outline(white | grey), {1: TEMPLATE_COLOUR}, 0.85)
+
+
+def _borders(cortex: Cortex, ribbon: Ribbon) -> Panel:
+    views, window = border_views(cortex, ribbon, PIXELS), window_of(cortex.scan.data, cortex.anatomy.data > 0)
+    colours = dict(enumerate(BORDER_COLOURS.values(), start=1))
+    tiles = [paint(values, window, borders, colours, 0.85) for _, values, borders in views]
+    planes = [(view.plane, "left" if view.plane is SAGITTAL else "") for view, _, _ in views]
+    return Panel(
+        "Borders of the cortex, between which its thickness is measured",
+        BORDER_COLOURS,
+        planes,
+        _mosaic(tiles),
+    )
 
 
 def _hemisphere(plane: Plane, position: float, brain: Box) -> str:

@@ -156,6 +156,7 @@ class GroupResults:
     replicability: Sequence[Comparisons] = ()
     volumes: dict[str, list[Plot]] = field(default_factory=dict)  # by kind of labelling, as are the next two
     age: dict[str, list[Chart]] = field(default_factory=dict)
+    thickness: dict[str, list[Chart]] = field(default_factory=dict)  # against age too
     change: dict[str, list[Chart]] = field(default_factory=dict)
     groups: Sequence[Split] = ()
     quality: Sequence[tuple[Link, dict[str, float]]] = ()  # every labelling's measures

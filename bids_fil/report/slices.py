@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from bids_fil.image.grid import Array, Grid, transform_points
 
@@ -63,6 +64,7 @@ class Slice:
         inverse = grid.inverse
         across, up = (np.outer(inverse[:3, axis], offsets) for axis in (plane.across, plane.up))
         voxels = transform_points(inverse, centre)[:, None, None] + across[:, None, :] - up[:, :, None]
+        self._positions, self._centre, self._pixel = voxels, centre, width / pixels
         nearest = np.rint(voxels).astype(np.intp)
         self._inside = ((nearest >= 0) & (nearest < np.reshape(grid.shape, (3, 1, 1)))).all(axis=0)
         self._voxels = tuple(nearest * self._inside)
@@ -70,6 +72,18 @@ class Slice:
     def of(self, data: Array) -> Array:
         """Return each pixel's nearest voxel, top row first, and 0 outside the grid."""
         return np.where(self._inside, data[self._voxels], 0)
+
+    def interpolated(self, data: Array) -> Array:
+        return ndimage.map_coordinates(data, self._positions, np.float32, order=1)
+
+    def dots(self, points: Array, within: float) -> Array:
+        """Return the pixels of the world's points that lie within so many mm of the slice."""
+        plane, pixels = self.plane, len(self._inside)
+        near = (
+            points[np.abs(points[:, plane.normal] - self._centre[plane.normal]) < within] - self._centre
+        ).T
+        edges = (np.arange(pixels + 1) - pixels / 2) * self._pixel
+        return np.histogram2d(-near[plane.up], near[plane.across], [edges, edges])[0] > 0
 
 
 def outline(labels: Array) -> Array:

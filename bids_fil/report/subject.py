@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from bids_fil.checks.quality import MEASURES
 from bids_fil.labelling.result import RegionValues
-from bids_fil.measures.columns import VOLUME
+from bids_fil.measures.columns import THICKNESS, VOLUME
+from bids_fil.measures.cortex.totals import CorticalTotals
 from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals
 from bids_fil.report.aligned import Aligned
@@ -39,6 +40,7 @@ class Section:
     head_size: float | None = None  # mm3
     longitudinal: bool = False
     edited: bool = False
+    thickness_outdated: bool = False
     stale: str | None = None  # why it is not of the present inputs
     counted: bool = False  # the volumes are counts of voxels, as before release 0.4.0
     version: str = __version__  # of the release that made the labelling
@@ -56,6 +58,15 @@ class Section:
         return {
             name: [cells.get(name + side, "") for side in ("_left", "_right", "")] for name in totals.whole
         }
+
+    @property
+    def thickness(self) -> dict[str, list[str]]:
+        """The same for the mean thickness; empty if none was measured."""
+        totals = CorticalTotals(self.model.lookup)
+        means = totals.of(self.columns)[THICKNESS]
+        cells = {name: number(means.get(name), 2) for name in totals.members}
+        sides = "_left", "_right", ""
+        return {name: [cells.get(name + side, "") for side in sides] for name in totals.whole if means}
 
     @property
     def picture(self) -> Picture:

@@ -46,7 +46,7 @@ def study(simulated, tmp_path_factory):
         )
     shutil.copy(simulated / "derivatives/truth/dataset_description.json", root / "manual")
     (root / "manual/dseg.tsv").write_text("index\tname\tmirror\n1017\tLeft\t2053\n2053\tRight\t1017\n")
-    extras = ["--save", "confidence", "corrected", "transforms"]
+    extras = ["--save", "confidence", "corrected", "thickness", "transforms"]
     command(simulated, root / "out", "participant", "--participant-label", "02", *extras)
     training = ["--reference", root / "manual", "--train", "mine", "--folds", "2"]
     command(simulated, root / "out", "group", "--participant-label", "02", "03", *training)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from bids_fil.app.group.cortex import CORTICAL, cortical_total_columns
 from bids_fil.app.group.formulas import covariate_columns, formula_name
 from bids_fil.app.group.inventory import Subject
 from bids_fil.app.group.volumes import HEAD, caution_on, head_cells, total_columns
@@ -13,7 +14,8 @@ from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import EDITED, LABELLING, RATING, Column, Columns, Tables, labelling_cells
 from bids_fil.checks.quality import MEASURES
-from bids_fil.measures.columns import COLUMNS
+from bids_fil.measures.columns import AREA, COLUMNS, THICKNESS, VOLUME
+from bids_fil.measures.cortex.totals import CorticalTotals, may_be_cortex
 from bids_fil.model.totals import Totals
 
 _NAME: Columns = {"labelling": Column("The labelling's name, as in review.html and problems.tsv")}
@@ -68,7 +70,9 @@ class _OfAtlas:
     def __init__(self, atlas: Atlas) -> None:
         self._card, self._totals = atlas.card, Totals(atlas.lookup)
         self._prefix = f"{atlas.name}_" if atlas.prefix else ""
-        self._regions = {name: atlas.lookup.regions for name, one in COLUMNS.items() if one.group_table}
+        self._cortex, regions = CorticalTotals(atlas.lookup), atlas.lookup.regions
+        cortical = tuple(filter(may_be_cortex, regions))
+        self._regions = {VOLUME: regions, THICKNESS: cortical, AREA: cortical}
         self._width = len(list(self.columns()))
 
     def columns(self) -> Iterator[tuple[str, Column]]:
@@ -76,6 +80,10 @@ class _OfAtlas:
         yield f"{self._prefix}edited", EDITED["edited"]
         for name, column in total_columns(self._totals).items():
             yield self._prefix + name, replace(column, description=column.description + _FAILED)
+        for of in THICKNESS, AREA:
+            for name, column in cortical_total_columns(self._cortex, of).items():
+                about = column.description + _FAILED
+                yield f"{self._prefix}{COLUMNS[of].group_table}_{name}", replace(column, description=about)
         for name, regions in self._regions.items():
             measure = COLUMNS[name]
             for region in regions:
@@ -90,6 +98,8 @@ class _OfAtlas:
         cells: list[object] = [one.verdict.rating] if self._prefix else []
         sums = self._totals.of(one.verdict.without_failed_regions(one.whole_volumes()))
         cells += [one.sidecar.edited, *map(sums.get, self._totals.members)]
+        totals = self._cortex.of({of: one.verdict.without_failed_regions(one.whole(of)) for of in CORTICAL})
+        cells += [totals[of].get(name) for of in (THICKNESS, AREA) for name in self._cortex.members]
         for name, regions in self._regions.items():
             values = one.verdict.without_failed_regions(one.whole(name))
             cells += [values.get(region.index) for region in regions]

@@ -38,7 +38,7 @@ _SIZE = {
     )
 }
 HEAD = _INTRACRANIAL | _SIZE | _TISSUES  # what no atlas changes
-_CUT = {"cut_regions": Column("Indices of the regions that the field of view cuts, whose volumes are n/a")}
+CUT = {"cut_regions": Column("Indices of the regions that the field of view cuts, whose volumes are n/a")}
 _TRAILING = EDITED | RATING | _SIZE
 
 
@@ -50,6 +50,10 @@ def head_cells(sidecar: Sidecar) -> dict[str, float | None]:
         "head_size": sidecar.head_size,
         **{f"tissue_{tissue}": tissues.get(tissue) for tissue in TISSUES},
     }
+
+
+def cut_cell(sidecar: Sidecar) -> str:
+    return " ".join(map(str, sorted(sidecar.cut_regions)))
 
 
 def total_columns(totals: Totals) -> Columns:
@@ -85,7 +89,7 @@ class Volumes:
         sidecar, volumes, head = labelling.sidecar, labelling.whole_volumes(), head_cells(labelling.sidecar)
         leading, sums = [*labelling_cells(labelling.name), head["intracranial"]], self._totals.of(volumes)
         trailing = [sidecar.edited, *labelling.verdict.cells, sidecar.head_size]
-        cut = " ".join(map(str, sorted(sidecar.cut_regions)))
+        cut = cut_cell(sidecar)
         self._regions.add(
             [[*leading, *map(head.get, _TISSUES), cut, *map(volumes.get, self._lookup.indices), *trailing]]
         )
@@ -112,7 +116,7 @@ class Volumes:
 
 
 def _region_columns(card: ModelCard) -> Columns:
-    columns = LABELLING | _INTRACRANIAL | _TISSUES | _CUT
+    columns = LABELLING | _INTRACRANIAL | _TISSUES | CUT
     for region in card.lookup.regions:
         about = f"Volume of region {region.index}; n/a if the field of view cuts it"
         name = unused_name(region.name, columns, f" ({region.index})")

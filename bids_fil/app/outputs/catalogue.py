@@ -20,9 +20,11 @@ from bids_fil.app.outputs.records import REGIONS, TISSUE_CLASSES, Sidecar
 from bids_fil.app.outputs.regions import regions_text
 from bids_fil.app.outputs.spaces import InMni
 from bids_fil.app.outputs.transforms import displacement_image
-from bids_fil.image.grid import Array
+from bids_fil.image.grid import Array, Volume
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import TISSUES, Labelling
+from bids_fil.measures.columns import THICKNESS
+from bids_fil.measures.cortex.regions import thickness_map
 from bids_fil.model.settings import MNI
 from bids_fil.report.aligned import draw_aligned
 from bids_fil.report.figure import draw_labelling
@@ -79,6 +81,16 @@ def outputs_of(files: Files) -> Iterator[Output]:
         lambda made: _probabilities(made, made.labelling.parcellation.confidence),
         _about("The probability of each voxel's label"),
         save="confidence",
+    )
+    yield Output(
+        files.anat(f"atlas-{files.atlas}", "thickness.nii.gz"),
+        atlas,
+        _thickness,
+        _about(
+            "The thickness of the cortex at each of its voxels, and 0 where it was not measured", Units="mm"
+        ),
+        save="thickness",
+        follows_map=True,
     )
     yield Output(
         files.tissue_map,
@@ -197,6 +209,12 @@ def _picture(made: Made) -> str:
     return draw_picture(
         labelling.scan.volume, labelling.parcellation.lookup, *maps, stripped=stripped, digest=digest
     )
+
+
+def _thickness(made: Made) -> nib.Nifti1Image:
+    labelling, regions = made.labelling, made.labelling.parcellation
+    label_map, measured = Volume(regions.label_map, labelling.scan.grid), regions.columns.get(THICKNESS, {})
+    return labelling.scan.to_image(thickness_map(labelling.head.cortex, label_map, regions.lookup, measured))
 
 
 def _tissue(number: int, made: Made) -> nib.Nifti1Image:

@@ -143,7 +143,7 @@ def recount(finished: Finished, lookup: LookupTable, bids_dir: Path) -> Finished
     figure = draw(_scan_or(tissue_map, sidecar, bids_dir), lookup, labels.data, tissue_map.volume.data)
     keep_origin(files, found.origin)
     # Marked first: once the table is recounted, a folder of an old release has no other trace of the edit.
-    sidecar = sidecar.model_copy(update={"edited": True})
+    sidecar = sidecar.model_copy(update={"edited": True, "thickness": sidecar.thickness and "outdated"})
     write_atomic(files.sidecar, sidecar.to_json())
     for path, file in files_of(files, Scope.ATLAS).items():
         if file.output.follows_map and path not in (files.figure, files.volumes):

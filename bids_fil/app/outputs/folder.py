@@ -90,6 +90,7 @@ def sweep_subject(root: Path, subject: str) -> None:
 
 def _unnameable(options: Options) -> Iterator[str]:
     """A set's outputs have the entities of its first scan. With a collection, those do not fit the rest."""
+    yield from ["*_thickness.*"] if "thickness" in options.save else ()  # BIDS has no suffix for it
     for first, *others in options.contrasts if "corrected" in options.save else ():
         for contrast in (contrast for contrast in others if {first, contrast} & {*COLLECTIONS}):
             yield f"*_desc-{Name((), (first, *others), options.longitudinal).desc}Corrected_{contrast}.*"

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
@@ -161,6 +161,8 @@ class Sidecar(Outcome):
     head_size: float | None = None  # mm3; None up to release 0.4.0
     label_map: LabelMapId | None = None  # None before release 0.4.0
     edited: bool = False
+    # Outdated: the table lacks that of the regions which an edit touched, since only their scan can give it.
+    thickness: Literal["measured", "outdated"] | None = None
     description: str = REGIONS["Description"]
     spatial_reference: str = REGIONS["SpatialReference"]
     resolution: str | None = None  # what the res- entity stands for

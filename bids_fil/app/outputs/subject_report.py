@@ -152,6 +152,7 @@ def _section(anchor: str, finished: Finished, model: ModelCard, stale: str | Non
         doubtful_regions=frozenset(sidecar.doubtful_regions),
         longitudinal=sidecar.longitudinal,
         edited=sidecar.edited,
+        thickness_outdated=sidecar.thickness == "outdated",
         stale=stale,
         counted=sidecar.recipe.software_version == "0.3.0",
         version=sidecar.recipe.software_version,

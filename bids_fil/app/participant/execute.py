@@ -111,7 +111,11 @@ def _made(step: AtlasStep, plan: Plan, job: Job, scans: Sequence[Scan], labellin
             raise kept(files, "No record says which scan the label map is of, and labelling gives another.")
         labelling = _with_map(labelling, files)
     edited = step.keeps_map and label_map.state is MapState.EDITED
-    update = {"saved": tuple(sorted(step.save)), "edited": edited}
+    update = {
+        "saved": tuple(sorted(step.save)),
+        "edited": edited,
+        "thickness": "measured" if labelling.thickness else None,
+    }
     return Made(job, scans, labelling, sidecar.model_copy(update=update))
 
 

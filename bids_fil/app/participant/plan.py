@@ -177,9 +177,10 @@ def _atlas_step(
         everything = tuple(p for p, file in wanted.items() if is_first or not file.output.once)
         return step(save, everything, keeps_map=protected, anew=True)
     write = _lacking(found.files, Scope.ATLAS, save, found.whole)
-    if not label_map.counted:
+    if not label_map.counted or sidecar.thickness == "outdated":
         outdated = [p for p, file in wanted.items() if file.output.follows_map and file.output.needed]
-        if write or set(outdated) != {found.files.figure, found.files.volumes}:  # or else a recount will do
+        recount_will_do = set(outdated) == {found.files.figure, found.files.volumes} and not sidecar.thickness
+        if write or not recount_will_do:
             write = tuple(dict.fromkeys([*write, *outdated]))
     if write or save != set(sidecar.saved):
         return step(save, write, keeps_map=True, anew=False)

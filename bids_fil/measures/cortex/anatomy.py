@@ -10,6 +10,7 @@ from bids_fil.image.nearest import nearest, nearest_on
 from bids_fil.image.resample import grid_points
 from bids_fil.labelling.cortex import Anatomy
 from bids_fil.labelling.registered_tissue import RegisteredTissue
+from bids_fil.measures.cortex.totals import may_be_cortex
 from bids_fil.model.lookup import LookupTable
 from bids_fil.tissue.classes import BRAIN_CLASSES, BrainClass
 
@@ -24,7 +25,6 @@ _OF_CLASS = {
 }
 _PURE = 0.75  # of a region; one with less of its main tissue, such as a whole lobe, says nothing of tissue
 _CORTICAL = 1 / 3  # of a region, so that a lobe with its white matter counts
-_NOT_CORTICAL = ("non-cortical", "subcortical")  # groups of a lookup table
 # The network counts hippocampus and amygdala as cortex. They lie around these points of the template.
 _HIPPOCAMPUS = np.array([[22, -16, -9], [27, -6, -17], [27, 3, -21], [23, 12, -23], [21, 19, -23]])
 _AROUND = 8.0  # mm
@@ -74,7 +74,7 @@ def label_ids_of(lookup: LookupTable, labels: Array) -> Array:
 
 
 def _declared_other(lookup: LookupTable) -> Array:
-    return np.array([False, *((region.group or "").lower() in _NOT_CORTICAL for region in lookup.regions)])
+    return np.array([False, *(not may_be_cortex(region) for region in lookup.regions)])
 
 
 def _shares(label_ids: Array, anatomy: Array, lookup: LookupTable) -> Array:

@@ -26,6 +26,16 @@ def eroded(mask: Array) -> Array:
     return ~dilated(~mask)
 
 
+def local_maximum(values: Floats) -> Floats:
+    """Over three voxels along each axis."""
+    for axis in range(3):
+        source, values = values.swapaxes(0, axis), values.copy()
+        target = values.swapaxes(0, axis)
+        np.maximum(target[1:], source[:-1], out=target[1:])
+        np.maximum(target[:-1], source[1:], out=target[:-1])
+    return values
+
+
 def local_mean(values: Floats, mask: Array, sigma: Array) -> Floats:
     """Return the mean of the mask's values around each voxel, with Gaussian weights of ``sigma`` voxels."""
     overall = values[mask].mean(dtype=np.float64).astype(np.float32)

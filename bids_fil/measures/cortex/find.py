@@ -13,7 +13,7 @@ from bids_fil.labelling.cortex import Anatomy, Cortex
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.measures.cortex.anatomy import anatomy_of, composition, label_ids_of
-from bids_fil.measures.cortex.filters import eroded
+from bids_fil.measures.cortex.filters import dilated, eroded
 from bids_fil.measures.cortex.fractions import PartialVolumes
 from bids_fil.measures.cortex.regions import NOT_MEASURED
 from bids_fil.measures.cortex.ribbon import MARGIN, find_ribbon
@@ -112,6 +112,9 @@ def as_edited(cortex: Cortex, before: Volume, after: Array, lookup: LookupTable)
     depth = np.linalg.norm(grid_points(grid, voxels) - ribbon.points[profiles], axis=1)
     now.reshape(-1)[voxels[depth < ribbon.thickness[profiles] / 2]] = Anatomy.WHITE
     now[changed & (now == Anatomy.OUTSIDE) & (cortex.anatomy.data >= Anatomy.WHITE)] = Anatomy.WHITE
+    painted = dilated(changed & (now == Anatomy.CORTEX))
+    # The blur of the old border goes too, or it would end the profiles.
+    changed |= painted & (now == Anatomy.CORTEX)
     scan = Volume(np.where(changed, np.float32(np.nan), cortex.scan.data), grid)
     return with_ribbon(
         replace(cortex, scan=scan, anatomy=Volume(np.where(changed, now, cortex.anatomy.data), grid))

@@ -11,11 +11,12 @@ from scipy import ndimage
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.cortex import Anatomy
-from bids_fil.measures.cortex.filters import denoised, dilated, eroded, local_mean, ridges
+from bids_fil.measures.cortex.filters import denoised, dilated, eroded, local_maximum, local_mean, ridges
 
 _LOCAL = 5.0  # mm, the sigma over which a tissue's mean is taken
 _EDGE = 4.0  # standard deviations of the noise; a larger step is not smoothed
-_GROWTH = 4.0  # mm by which white matter may reach beyond its label
+_GROWTH = 6.0  # mm by which white matter may reach beyond its label
+_RIDGE = 3  # times its height, by which a ridge is raised
 _RIPPLE = np.float32(0.03)  # of the step from cortex to white matter; a lower ridge is noise
 
 
@@ -29,7 +30,8 @@ class PartialVolumes:
         # Lesions are dark, and yet no cortex.
         self._surely_inner = eroded(self._inner) | (anatomy > Anatomy.WHITE)
         self._outside = np.float32(1) - 2 * blur(self._allowed, 0.7 / self._spacing)
-        self._fluid = np.float32(np.median(scan.data[self._pure_fluid()]))
+        fluid = scan.data[self._pure_fluid()]
+        self._fluid = np.float32(np.median(fluid) if fluid.size else 0)  # as in a stripped scan
         values, white = np.where(self._known, scan.data, self._fluid), self.core_of(Anatomy.WHITE)
         noise = _noise(values, white)
         self._values = denoised(values, _EDGE * noise)
@@ -40,7 +42,7 @@ class PartialVolumes:
             float(self._fluid - grey),
         )
         # The smaller of the cortex's two steps, in standard deviations of the noise.
-        self.contrast = min(abs(self._to_white), abs(self._to_fluid)) / max(noise, 1e-30)
+        self.contrast = np.abs([self._to_white, self._to_fluid]).min() / max(noise, 1e-30)
 
     def core_of(self, part: Anatomy) -> Array:
         return eroded((self._anatomy == part) & self._known)
@@ -52,8 +54,7 @@ class PartialVolumes:
         """Return what is positive within the white surface, given the local mean of the cortex."""
         white = (self._values - grey) / _steady(self.white - grey, self._to_white)
         np.copyto(white, self._inner, where=~self._known)
-        # The white matter of a thin gyrus is blurred to less than half, but still stands out as a ridge.
-        white += (ridges(blur(white, 0.5 / self._spacing).clip(-0.2, 1)) - _RIPPLE).clip(0) * self._known
+        white += self._lost_to_blur(white) * self._known
         level = np.subtract(white, 0.5, out=white).clip(-1, 1, out=white)
         np.maximum(level, 0.25, out=level, where=self._surely_inner)
         looks_white = level > 0
@@ -77,10 +78,21 @@ class PartialVolumes:
         # Dura can look like cortex, but lies beyond the labels.
         return np.maximum(fluid, self._outside, out=fluid, where=self._outside > 0).clip(-1, 1, out=fluid)
 
+    def _lost_to_blur(self, white: Floats) -> Floats:
+        """The white matter of a thin gyrus is blurred to less than half, but still stands out as a ridge.
+
+        Beside pure white matter nothing is added, so the borders of broader gyri stay where they are.
+        """
+        smooth = blur(white, 0.5 / self._spacing).clip(0, 1)  # or cortex between fluid would be a ridge
+        return (_RIDGE * ridges(smooth) * (1 - local_maximum(smooth)) - _RIPPLE).clip(0)
+
     def _pure_fluid(self) -> Array:
         """In a scan that misses the ventricles, what lies just outside the cortex has to do."""
         core = self.core_of(Anatomy.VENTRICLE)
-        return core if core.any() else dilated(self._allowed) & ~self._allowed & self._known
+        if core.any():
+            return core
+        blurred = dilated(self._allowed)
+        return dilated(blurred) & ~blurred & self._known
 
 
 def _steady(steps: Floats, overall: float) -> Floats:

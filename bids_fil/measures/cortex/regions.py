@@ -18,6 +18,7 @@ from bids_fil.model.lookup import LookupTable, some_of
 _DEPTHS = (0.5, 0.75, 0.25, 1.0, 0.0, 1.3, -0.3)
 NOT_MEASURED = "Cortical thickness, area and grey matter are n/a"
 _MOST_UNSEEN = 0.02  # of a region's voxels
+_THINNEST = 0.5  # mm
 _LEAST_AREA = 10.0  # mm2
 
 
@@ -48,9 +49,11 @@ def measure_cortex(
     if ribbon := cortex.ribbon:
         owners = _owners(ribbon, label_map, lookup, cortical)
         area = np.bincount(owners, ribbon.areas, count)
-        thickness = np.bincount(owners, ribbon.areas * ribbon.thickness, count) / area.clip(_LEAST_AREA)
-        in_ribbon = np.bincount(owners[ribbon.nearest], ribbon.fractions, count)
-        volume = np.where(cortical, in_ribbon * cortex.scan.grid.voxel_volume, volume)
+        around = np.bincount(ribbon.nearest, ribbon.fractions, len(owners)) * cortex.scan.grid.voxel_volume
+        in_ribbon = np.bincount(owners, around, count)
+        # The mean is over the middle surface: the white one is small under crowns, and large around fundi.
+        middle_area = np.bincount(owners, around / ribbon.thickness.clip(_THINNEST), count)
+        thickness, volume = in_ribbon / middle_area.clip(1e-6), np.where(cortical, in_ribbon, volume)
     whole = ~np.isin(indices, [0, *cut]) & ~unseen
     measured = whole & cortical & (area >= _LEAST_AREA)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bids_fil.image.grid import Array, Floats, Grid, Volume, transform_points
-from bids_fil.image.resample import sample
+from bids_fil.image.resample import sample, to_bytes
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.cortex import Anatomy, Ribbon
 from bids_fil.measures.cortex.fractions import PartialVolumes
@@ -68,6 +68,7 @@ class _Borders:
             normals=self._normals[kept] @ affine[:3, :3].T,
             areas=self._areas[kept],
             thickness=self._thickness[kept],
+            white=to_bytes((0.5 - self._depth / width).clip(0, 1)),
             voxels=voxels[held].astype(np.int32),
             fractions=fractions[held],
             nearest=(np.cumsum(kept, dtype=np.int32) - 1)[nearest[held]],

@@ -84,11 +84,10 @@ def _seed(
 
 @kernel
 def _spread(part: Part, keys: Array, stride: int, costs: Array, out: Array) -> None:
-    margin = len(costs) // 2 * stride
-    for run in share_of(part, (len(keys) - 2 * margin) // _RUN + 1):
-        start = run * _RUN
-        best = out[margin + start : min(margin + start + _RUN, len(keys) - margin)]
+    for run in share_of(part, len(keys) // _RUN + 1):
         for step in range(len(costs)):
-            others, cost = keys[start + step * stride :], costs[step]
-            for n in range(len(best)):
+            shift, cost = (step - len(costs) // 2) * stride, costs[step]
+            start, stop = max(run * _RUN, -shift), min((run + 1) * _RUN, len(keys), len(keys) - shift)
+            best, others = out[start:], keys[start + shift :]
+            for n in range(stop - start):
                 best[n] = min(best[n], others[n] + cost)
