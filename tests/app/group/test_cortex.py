@@ -68,7 +68,7 @@ def test_the_tables_pages_and_map_have_the_thickness(study):
     assert np.median(values[LEFT & (values > 0)]) == pytest.approx(2, abs=0.3)
     assert not values[RADIUS < WHITE - 1].any()
     assert json.loads(output(study, "thickness.json").read_text())["Units"] == "mm"
-    assert FIGURE in next(study.output.glob("sub-01/figures/*atlas-fake*dseg.svg")).read_text()
+    assert FIGURE in next(study.output.glob("sub-01/figures/*dseg.svg")).read_text()
     assert "Thickness, mm" in (study.output / "sub-01.html").read_text()
     assert "Cortical thickness against age" in (study.output / "group.html").read_text()
 
