@@ -67,7 +67,7 @@ def label_series(
         scans, visit = sessions[number](), visits[number]
         fitted, own = fit_scans(scans, template, visit.stored_fit), visit.registered
         warp = visit.warp.unfolded()
-        labels = labels_in_session(inferences, warp, own)
+        labels = labels_in_session(inferences, mean.fractions, warp, own)
         shared = Shared(tissue_in_session(mean.fractions, warp, own), visit.power)
         del warp
         labellings = decide_and_measure(models, fitted, own, labels, corrected=corrected, shared=shared)

@@ -15,18 +15,23 @@ from bids_fil.image.resample import grid_points, resample, sample, scatter_rows,
 from bids_fil.labelling.infer import NODES, Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.to_template import warp_tissue
+from bids_fil.longitudinal.own_tissue import with_own_tissue
 from bids_fil.measures.volumes import expected_volumes
 from bids_fil.model.model import Model
 from bids_fil.register.warp import Warp
 
-_STEPS = 8
+_STEPS = 12
+_CLOSE = 0.05  # voxels
 _MOST_WEIGHT = np.log(8)  # on a label's probability, so that none spreads where it is improbable
 
 
 def labels_in_session(
-    inferences: Mapping[Model, Inference], warp: Warp, own: RegisteredTissue
+    inferences: Mapping[Model, Inference], mean: Volume, warp: Warp, own: RegisteredTissue
 ) -> dict[Model, Inference]:
-    """The ``inferences`` lie in the subject's space, and ``warp`` leads from there to the session's."""
+    """``mean`` is the tissue that they were made from, and ``warp`` leads from its space to the session's.
+
+    The session's own tissue helps to place each region. Its volume follows from the warp alone.
+    """
     grid, voxels = own.fractions.grid, own.voxels
     points = warp.inverse()(grid_points(grid, voxels))
     model, first = next(iter(inferences.items()))
@@ -37,6 +42,9 @@ def labels_in_session(
     for model, inference in inferences.items():
         volumes = warped_volumes(inference.on_scan, jacobian, covered, len(model.label_model.mirror))
         labels, probability = inference.on_scan.sample(points)
+        rows = np.flatnonzero(probability[:, 1])
+        theirs, ours = sample(mean, points[rows]), own.fractions.data.reshape(grid.size, -1)[voxels[rows]]
+        labels[rows], probability[rows] = with_own_tissue(labels[rows], probability[rows], theirs, ours)
         fit_to_volumes(labels, probability, volumes / grid.voxel_volume)
         on_scan = LabelProbabilities.at(grid, voxels, labels, probability)
         out[model] = replace(inference, on_scan=on_scan, warp=whole, tissue=tissue)
@@ -102,6 +110,8 @@ def fit_to_volumes(labels: Array, probability: Array, wanted: Array) -> None:
     inverse, weights = np.linalg.inv(slopes[1:, 1:]), np.zeros(count)
     for _ in range(_STEPS):
         lack = wanted - np.exp(weights) * (p.T @ (1 / (p @ np.exp(weights))))
+        if np.abs(lack[1:]).max() < _CLOSE:
+            break
         weights[1:] = (weights[1:] + inverse @ lack[1:]).clip(-_MOST_WEIGHT, _MOST_WEIGHT)
     chances *= np.exp(weights, dtype=np.float32)[ids]
     chances *= (CERTAIN / (chances @ np.ones(CANDIDATES, np.float32)))[:, None]

@@ -17,7 +17,7 @@ from bids_fil.report.slices import AXIAL, CORONAL, SAGITTAL
 
 PIXELS = 280  # edge of a tile
 # Each view's centre and width, in mm. The sessions share a space that has the template's pose.
-VIEWS = (AXIAL, (0, -18, 14), 210), (CORONAL, (0, -18, 4), 170), (SAGITTAL, (-27, -18, 4), 210)
+VIEWS = (AXIAL, (0, 8, 8), 210), (CORONAL, (0, 8, 0), 170), (SAGITTAL, (-27, 8, 0), 210)
 
 
 class Aligned(NamedTuple):
