@@ -106,6 +106,7 @@ class Method(NamedTuple):
     edited: bool
     counted: bool
     normalisation: bool
+    thickness: bool
 
 
 class RaterPair(NamedTuple):

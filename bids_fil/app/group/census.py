@@ -91,4 +91,5 @@ class Census:
             sidecar.edited,
             counted=version == "0.3.0",
             normalisation=MNI in sidecar.saved,
+            thickness=bool(sidecar.thickness),
         )

@@ -22,7 +22,11 @@ from bids_fil.tissue.classes import T
 from bids_fil.tissue.intensity import raised
 
 COARSEST = 1.6  # mm along any axis
-LEAST_CONTRAST = 3.0  # between cortex and white matter, in standard deviations of the noise
+LEAST_CONTRAST = 3.0  # of the cortex to white matter and to fluid, in standard deviations of the noise
+_OTHER_CONTRAST = (
+    "Cortical thickness and area come from a scan that is not T1-weighted. Its thickness can be half a "
+    "millimetre from a T1w's, and its pattern differs too. Compare them only between scans of this kind."
+)
 _FINEST = 0.8  # mm; smaller voxels would add only time
 
 
@@ -58,7 +62,9 @@ def find_cortex(
     if (coarsest := scan.grid.spacing.max()) > COARSEST + 0.01:
         reason = f"the voxels are {coarsest:.1f} mm long, and the limit is {COARSEST} mm"
         return replace(cortex, warnings=(f"{NOT_MEASURED}: {reason}.",))
-    return with_ribbon(cortex)
+    return with_ribbon(
+        cortex if _is_like_t1w(fitted)[channel] else replace(cortex, warnings=(_OTHER_CONTRAST,))
+    )
 
 
 def working_grid(scan: Grid, brain: Volume) -> Grid:
@@ -122,8 +128,14 @@ def as_edited(cortex: Cortex, before: Volume, after: Array, lookup: LookupTable)
 
 
 def _clearest(fitted: FittedScans, *, prefer_first: bool) -> int:
-    """Of the scans whose voxels are small enough, return the one with the most grey-white contrast."""
+    """Of the scans whose voxels are small enough, prefer a T1w, and then the most grey-white contrast."""
     mixture, both = fitted.fit.mixture, [T.CORTEX, T.WHITE]
     contrast = np.abs(np.diff(mixture.means[both], axis=0))[0] / np.sqrt(mixture.variances[both].mean(axis=0))
     coarsest = [max(scan.grid.spacing.max(), COARSEST + 0.01) for scan in fitted.scans]
-    return min(range(len(coarsest)), key=lambda n: (coarsest[n], n if prefer_first else -contrast[n]))
+    ranks = list(range(len(coarsest)) if prefer_first else zip(~_is_like_t1w(fitted), -contrast, strict=True))
+    return min(range(len(coarsest)), key=lambda n: (coarsest[n], ranks[n]))
+
+
+def _is_like_t1w(fitted: FittedScans) -> Array:
+    white, cortex, fluid = fitted.fit.mixture.means[[T.WHITE, T.CORTEX, T.VENTRICLE]]
+    return (white > cortex) & (cortex > fluid)

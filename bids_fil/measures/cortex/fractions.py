@@ -5,9 +5,12 @@ Nothing here assumes which tissue is the brighter.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
+from bids_fil.compiled.threads import fill_planes, together
 from bids_fil.image.grid import Array, Floats, Volume
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.cortex import Anatomy
@@ -52,11 +55,18 @@ class PartialVolumes:
 
     def white_level(self, grey: Floats) -> Floats:
         """Return what is positive within the white surface, given the local mean of the cortex."""
-        white = (self._values - grey) / _steady(self.white - grey, self._to_white)
-        np.copyto(white, self._inner, where=~self._known)
-        white += self._lost_to_blur(white) * self._known
-        level = np.subtract(white, 0.5, out=white).clip(-1, 1, out=white)
-        np.maximum(level, 0.25, out=level, where=self._surely_inner)
+
+        def fraction(at: slice) -> Floats:
+            mixed = (self._values[at] - grey[at]) / _steady(self.white[at] - grey[at], self._to_white)
+            return np.where(self._known[at], mixed, self._inner[at])
+
+        def over_half(at: slice) -> Floats:
+            level = (white[at] + lost[at] * self._known[at] - 0.5).clip(-1, 1)
+            return np.maximum(level, 0.25, out=level, where=self._surely_inner[at])
+
+        white = fill_planes(np.empty_like(grey), fraction)
+        lost = self._lost_to_blur(white)
+        level = fill_planes(white, over_half)
         looks_white = level > 0
         # Vessels and fat can be as bright, but are not joined to white matter.
         inside, allowed = looks_white & self._inner, looks_white & self._allowed
@@ -71,12 +81,18 @@ class PartialVolumes:
 
     def fluid_fraction(self, grey: Floats, near_white: Floats) -> Floats:
         """Noise is left to take it below zero, so that it sums to nothing."""
-        step = _steady(grey - self._fluid, -self._to_fluid)
-        # In FLAIR, white matter lies between cortex and fluid.
-        fluid = (grey - self._values) / step - ((grey - self.white) / step).clip(0) * near_white
-        np.copyto(fluid, ~self._allowed, where=~self._known)
-        # Dura can look like cortex, but lies beyond the labels.
-        return np.maximum(fluid, self._outside, out=fluid, where=self._outside > 0).clip(-1, 1, out=fluid)
+
+        def fraction(at: slice) -> Floats:
+            step, outside = _steady(grey[at] - self._fluid, -self._to_fluid), self._outside[at]
+            # In FLAIR, white matter lies between cortex and fluid.
+            of_white = ((grey[at] - self.white[at]) / step).clip(0) * near_white[at]
+            fluid = np.where(
+                self._known[at], (grey[at] - self._values[at]) / step - of_white, ~self._allowed[at]
+            )
+            # Dura can look like cortex, but lies beyond the labels.
+            return np.maximum(fluid, outside, out=fluid, where=outside > 0).clip(-1, 1)
+
+        return fill_planes(np.empty_like(grey), fraction)
 
     def _lost_to_blur(self, white: Floats) -> Floats:
         """The white matter of a thin gyrus is blurred to less than half, but still stands out as a ridge.
@@ -84,7 +100,8 @@ class PartialVolumes:
         Beside pure white matter nothing is added, so the borders of broader gyri stay where they are.
         """
         smooth = blur(white, 0.5 / self._spacing).clip(0, 1)  # or cortex between fluid would be a ridge
-        return (_RIDGE * ridges(smooth) * (1 - local_maximum(smooth)) - _RIPPLE).clip(0)
+        heights, peaks = together(partial(ridges, smooth), partial(local_maximum, smooth))
+        return fill_planes(smooth, lambda at: (_RIDGE * heights[at] * (1 - peaks[at]) - _RIPPLE).clip(0))
 
     def _pure_fluid(self) -> Array:
         """In a scan that misses the ventricles, what lies just outside the cortex has to do."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_fil.compiled.decorators import Part, kernel, serial, share_of
-from bids_fil.compiled.threads import parallel_map
+from bids_fil.compiled.threads import fill_planes, fill_rows, parallel_map
 from bids_fil.image.grid import Array, Floats
 
 _UNIT = 1 << 44  # of a key, for each mm2. The lower 32 bits are the number of a point
@@ -48,19 +48,26 @@ def nearest_crossing(
     """Return each voxel's nearest crossing, and the distance to it, which is exact up to ``reach`` mm.
 
     Further away the distance is ``reach``. No crossing may be within that of a face of the grid.
-    Squared distances add up over the axes, so each axis is searched by itself (Saito and Toriwaki, 1994).
+    Squared distances add up over the axes, so each axis is searched by itself.
     """
     strides, radii = (shape[1] * shape[2], shape[2], 1), (reach / spacing).astype(int)
-    keys, seeds, spread = np.full((3, strides[0] * shape[0]), _FAR)
+    keys, seeds, spread = np.empty((3, strides[0] * shape[0]), np.int64)
+    fill_rows(keys, lambda _: _FAR)
     for axis in range(3):
-        seeds[:] = spread[:] = _FAR
+        for scratch in seeds, spread:
+            fill_rows(scratch, lambda _: _FAR)
         _seed(*crossings, axis, strides[axis], radii[axis], spacing[axis], seeds)
         for other, source, out in ((axis + 1) % 3, seeds, spread), ((axis + 2) % 3, spread, keys):
             squares = (np.arange(-radii[other], radii[other] + 1) * spacing[other]) ** 2
             _spread(source, strides[other], np.rint(squares * (_UNIT >> 32)).astype(np.int64) << 32, out)
     numbers, squares = keys.view(np.int32).reshape(*shape, 2).transpose(3, 0, 1, 2)
-    distance = np.sqrt(squares * np.float32(2**32 / _UNIT), dtype=np.float32)
-    return numbers.copy(), np.minimum(distance, reach, out=distance)
+
+    def distance(planes: slice) -> Floats:
+        return np.sqrt(squares[planes].astype(np.float32) / (_UNIT >> 32)).clip(max=reach)
+
+    return fill_planes(np.empty(shape, np.int32), numbers.__getitem__), fill_planes(
+        np.empty(shape, np.float32), distance
+    )
 
 
 @serial
