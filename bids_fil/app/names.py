@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_fil.app.options import COLLECTIONS, CONTRASTS
+from bids_fil.model.settings import MNI
 
 COLLECTION_ENTITIES = ("flip", "inv", "mt")  # BIDS allows none of them on a label map
 _ORDER = (  # as BIDS prescribes it
@@ -208,7 +209,7 @@ def entities_in(file_name: str) -> dict[str, str]:
 def is_warped(path: Path) -> bool:
     """Whether a label map or its sidecar is one of `Files.warped`, and so no labelling of a scan."""
     entities = entities_in(path.name)
-    return "space" in entities and entities.get("desc", "").endswith(_WARPED)
+    return entities.get("space") == MNI and "res" in entities and entities.get("desc", "").endswith(_WARPED)
 
 
 def subject_report(root: Path, subject: str) -> Path:
