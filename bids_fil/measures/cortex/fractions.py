@@ -46,6 +46,12 @@ class PartialVolumes:
         )
         # The smaller of the cortex's two steps, in standard deviations of the noise.
         self.contrast = np.abs([self._to_white, self._to_fluid]).min() / max(noise, 1e-30)
+        self._maybe_white = self._allowed
+        if (
+            self._to_white * self._to_fluid > 0
+        ):  # as in FLAIR, where the edge of fluid looks like white matter
+            wet = np.abs(self._values - self._fluid) < 0.75 * np.abs(self.white - self._fluid)
+            self._maybe_white = self._inner | (self._allowed & ~dilated(wet))
 
     def core_of(self, part: Anatomy) -> Array:
         return eroded((self._anatomy == part) & self._known)
@@ -69,7 +75,7 @@ class PartialVolumes:
         level = fill_planes(white, over_half)
         looks_white = level > 0
         # Vessels and fat can be as bright, but are not joined to white matter.
-        inside, allowed = looks_white & self._inner, looks_white & self._allowed
+        inside, allowed = looks_white & self._inner, looks_white & self._maybe_white
         for _ in range(round(_GROWTH / self._spacing.mean())):
             inside = dilated(inside) & allowed
         # What white matter encloses is a lesion or a perivascular space.
