@@ -87,7 +87,7 @@ def thinning(results: Results) -> None:
     row(f"Share that shows of a loss of {lost:.1%}", "In the thinned gyri", "In all others of that side")
     for measure in MEASURES:
         losses = [total(before, measure, some) - total(after, measure, some) for some in (GYRI, others)]
-        row(measure, *(loss / total(before, measure, GYRI) / lost for loss in losses))
+        row(measure, *(float(loss / total(before, measure, GYRI) / lost) for loss in losses))
 
 
 def age(results: Results) -> None:

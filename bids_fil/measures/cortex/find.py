@@ -21,8 +21,10 @@ from bids_fil.model.lookup import LookupTable
 from bids_fil.tissue.classes import T
 from bids_fil.tissue.intensity import raised
 
-COARSEST = 1.6  # mm along any axis
-LEAST_CONTRAST = 3.0  # of the cortex to white matter and to fluid, in standard deviations of the noise
+# Within these limits, degrading a real scan moves its thickness by under 0.2 mm (docs/thickness.md).
+_LONGEST, _WIDEST_CUBE = 2.0, 1.6  # mm: a voxel's longest edge, and the edge of a cube of its volume
+_GOOD_CONTRAST = 5.0  # of the cortex to white matter and to fluid, in standard deviations of the noise
+LEAST_CONTRAST = 3.0  # between the two there is a warning
 _OTHER_CONTRAST = (
     "Cortical thickness and area come from a scan that is not T1-weighted. Its thickness can be half a "
     "millimetre from a T1w's, and its pattern differs too. Compare them only between scans of this kind."
@@ -59,12 +61,25 @@ def find_cortex(
     if power is not None and channel == 0:
         values = raised(values, power)
     cortex = Cortex(Volume(values + offset, grid), anatomy, unseen, None)
-    if (coarsest := scan.grid.spacing.max()) > COARSEST + 0.01:
-        reason = f"the voxels are {coarsest:.1f} mm long, and the limit is {COARSEST} mm"
+    if is_too_coarse(scan.grid):
+        reason = (
+            f"the voxels are {' x '.join(f'{mm:.2g}' for mm in scan.grid.spacing)} mm. They may be at most "
+            f"{_LONGEST:g} mm long, and as large as a cube of {_WIDEST_CUBE} mm"
+        )
         return replace(cortex, warnings=(f"{NOT_MEASURED}: {reason}.",))
     return with_ribbon(
         cortex if _is_like_t1w(fitted)[channel] else replace(cortex, warnings=(_OTHER_CONTRAST,))
     )
+
+
+def is_too_coarse(grid: Grid) -> bool:
+    """Allow for the rounding of headers.
+
+    >>> sizes = (1, 2), (1.6, 1.6), (0.5, 3), (2, 2)
+    >>> [is_too_coarse(Grid((2, 2, 2), np.diag([a, a, b, 1]))) for a, b in sizes]
+    [False, False, True, True]
+    """
+    return bool(max(grid.spacing.max() / _LONGEST, grid.voxel_volume ** (1 / 3) / _WIDEST_CUBE) > 1.01)
 
 
 def working_grid(scan: Grid, brain: Volume) -> Grid:
@@ -90,13 +105,17 @@ def with_ribbon(cortex: Cortex) -> Cortex:
             cortex, ribbon=None, warnings=(f"{NOT_MEASURED}: the scan shows too little of the brain.",)
         )
     volumes = PartialVolumes(scan, anatomy.data)
+    faint = f"the cortex stands out by only {volumes.contrast:.1f} standard deviations of the noise"
     if not volumes.contrast >= LEAST_CONTRAST:
-        reason = (
-            f"the cortex differs from white matter or fluid by only {volumes.contrast:.1f} standard "
-            f"deviations of the noise, and the limit is {LEAST_CONTRAST}"
+        return replace(
+            cortex, ribbon=None, warnings=(f"{NOT_MEASURED}: {faint}, where {LEAST_CONTRAST:g} are needed.",)
         )
-        return replace(cortex, ribbon=None, warnings=(f"{NOT_MEASURED}: {reason}.",))
-    return replace(cortex, ribbon=find_ribbon(volumes, anatomy))
+    noisy = (
+        [f"Cortical thickness may be 0.2 to 0.4 mm too small: {faint}."]
+        if volumes.contrast < _GOOD_CONTRAST
+        else []
+    )
+    return replace(cortex, ribbon=find_ribbon(volumes, anatomy), warnings=(*cortex.warnings, *noisy))
 
 
 def as_edited(cortex: Cortex, before: Volume, after: Array, lookup: LookupTable) -> Cortex:
@@ -123,7 +142,9 @@ def as_edited(cortex: Cortex, before: Volume, after: Array, lookup: LookupTable)
     changed |= painted & (now == Anatomy.CORTEX)
     scan = Volume(np.where(changed, np.float32(np.nan), cortex.scan.data), grid)
     return with_ribbon(
-        replace(cortex, scan=scan, anatomy=Volume(np.where(changed, now, cortex.anatomy.data), grid))
+        replace(
+            cortex, warnings=(), scan=scan, anatomy=Volume(np.where(changed, now, cortex.anatomy.data), grid)
+        )
     )
 
 
@@ -131,9 +152,9 @@ def _clearest(fitted: FittedScans, *, prefer_first: bool) -> int:
     """Of the scans whose voxels are small enough, prefer a T1w, and then the most grey-white contrast."""
     mixture, both = fitted.fit.mixture, [T.CORTEX, T.WHITE]
     contrast = np.abs(np.diff(mixture.means[both], axis=0))[0] / np.sqrt(mixture.variances[both].mean(axis=0))
-    coarsest = [max(scan.grid.spacing.max(), COARSEST + 0.01) for scan in fitted.scans]
-    ranks = list(range(len(coarsest)) if prefer_first else zip(~_is_like_t1w(fitted), -contrast, strict=True))
-    return min(range(len(coarsest)), key=lambda n: (coarsest[n], ranks[n]))
+    coarse = [is_too_coarse(scan.grid) for scan in fitted.scans]
+    ranks = list(range(len(coarse)) if prefer_first else zip(~_is_like_t1w(fitted), -contrast, strict=True))
+    return min(range(len(coarse)), key=lambda n: (coarse[n], ranks[n]))
 
 
 def _is_like_t1w(fitted: FittedScans) -> Array:

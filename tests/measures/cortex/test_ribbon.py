@@ -135,6 +135,12 @@ def test_too_little_contrast_gives_a_reason_and_no_values():
     assert "standard deviations of the noise" in found.warnings[0]
 
 
+def test_little_contrast_gives_values_and_a_warning():
+    found = measured(*layers(white(), cortex(3, intensity=WHITE - 4), outside()))
+    assert found.thickness
+    assert "may be 0.2 to 0.4 mm too small" in found.warnings[0]
+
+
 def test_a_masked_region_is_named_and_has_no_values_while_its_neighbour_keeps_them():
     scene, label_map = layers(white(), cortex(3), outside())
     label_map.data[25:] *= 2
