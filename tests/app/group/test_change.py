@@ -3,12 +3,14 @@
 import base64
 import io
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from PIL import Image
 
 from bids_fil.app.participant import labeller
+from bids_fil.measures.parts import Parts
 from bids_fil.model.atlases import load_atlas
 from bids_fil.model.card import ModelCard
 from bids_fil.report.bands import bands_of
@@ -58,9 +60,12 @@ def test_each_plot_has_a_row_in_the_table_and_that_rows_own_band(study, page):
     assert "rest on only 3 young people" in text
 
 
-def test_bands_are_known_for_the_bundled_atlases_on_t1w_alone():
+def test_each_measure_has_a_band_of_its_own_but_only_for_the_bundled_atlases_on_t1w():
     card = ModelCard.of(load_atlas("neuromorphometrics"))
-    assert bands_of(card, ["T2w"]) == {}
+    volumes = bands_of(card, ["T1w"])["volume_mm3"]
+    assert {part.name for part in Parts(card.lookup).plotted} - set(volumes) == {"intracranial"}
+    assert volumes["cortex"] < volumes["ventricles"]
+    assert bands_of(card, ["T2w"]) == bands_of(replace(card, bundled=False), ["T1w"]) == {}
 
 
 def test_a_persons_page_shows_the_sessions_side_by_side_in_the_order_of_time(study):
