@@ -10,6 +10,7 @@ import pytest
 from scipy.ndimage import binary_dilation
 
 import bids_fil
+from bids_fil.io.read import LesionMask
 from bids_fil.training.cross_validation import score_example
 from bids_fil.training.examples import Example
 from bids_fil.training.workspace import Workspace
@@ -117,7 +118,9 @@ def test_training_labels_what_lies_under_a_lesion_mask(scan, truth, tmp_path):
         nib.Nifti1Image(data.astype(np.int16), scan.affine)
         for data in (np.where(mask, 1, scan.get_fdata()), truth, mask)
     )
-    workspace = Workspace(tmp_path, [Example("one", "one", (hollow,), labels, None, (mask,))], model.template)
+    workspace = Workspace(
+        tmp_path, [Example("one", "one", (hollow,), labels, None, (LesionMask(mask),))], model.template
+    )
     assert score_example(model.label_model, workspace, 0, model.lookup)[putamen] > 0.5
 
 
