@@ -9,7 +9,7 @@ import pytest
 
 import bids_fil
 from bids_fil.io.read import read_scan
-from bids_fil.labelling.head.stored_fit import StoredFit, pack_fit
+from bids_fil.labelling.stored_fit import StoredFit, pack_fit
 from bids_fil.model.arrays import unpack_arrays
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.settings import TrainingSettings
