@@ -14,6 +14,9 @@ from bids_fil.io.scan import Scan
 from bids_fil.labelling.cortex import Cortex
 from bids_fil.model.lookup import LookupTable
 
+# Columns of the table of regions. `measures/columns.py` describes them.
+VOLUME, COUNTED = "volume_mm3", "counted_mm3"
+GREY_MATTER, THICKNESS, AREA = "grey_matter_mm3", "thickness_mm", "area_mm2"
 TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in a tissue map; 0 is everything else
 # By the name of a column of the regions' table, and then by index. What is absent is n/a.
 RegionValues = Mapping[str, Mapping[int, float]]
@@ -83,17 +86,17 @@ class Labelling:
     @cached_property
     def volumes(self) -> dict[str, float]:
         """The best estimate of each region's volume, in mm3 by its name."""
-        return self.parcellation.by_name("volume_mm3")
+        return self.parcellation.by_name(VOLUME)
 
     @cached_property
     def thickness(self) -> dict[str, float]:
         """The mean thickness of each cortical region that could be measured, in mm by its name."""
-        return self.parcellation.by_name("thickness_mm")
+        return self.parcellation.by_name(THICKNESS)
 
     @cached_property
     def area(self) -> dict[str, float]:
         """The area of the same regions' white surface, in mm2."""
-        return self.parcellation.by_name("area_mm2")
+        return self.parcellation.by_name(AREA)
 
     @cached_property
     def quality(self) -> dict[str, float]:

@@ -2,23 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bids_fil.image.grid import Volume
-from bids_fil.labelling.result import RegionValues
+from bids_fil.labelling.result import (
+    AREA,
+    COUNTED,
+    GREY_MATTER,
+    THICKNESS,
+    TISSUES,
+    VOLUME,
+    HeadMeasures,
+    RegionValues,
+)
+from bids_fil.measures.cortex.regions import CorticalValues, measure_cortex
 from bids_fil.model.lookup import LookupTable
 
-VOLUME, COUNTED = "volume_mm3", "counted_mm3"
-GREY_MATTER, THICKNESS, AREA = "grey_matter_mm3", "thickness_mm", "area_mm2"
+
+@dataclass(frozen=True, eq=False)
+class LabelledHead:
+    """A head with one of its label maps, which a user may have edited."""
+
+    head: HeadMeasures
+    label_map: Volume
+    lookup: LookupTable
+    cut_regions: Collection[int]
+
+    @cached_property
+    def cortex(self) -> CorticalValues:
+        if not self.head.cortex:
+            return CorticalValues({}, {}, {}, ())
+        grey = self.head.tissue[TISSUES.index("GM")]
+        return measure_cortex(self.head.cortex, grey, self.label_map, self.lookup, self.cut_regions)
 
 
 class RegionColumn(NamedTuple):
     description: str
     units: str | None = None
     group_table: str | None = None  # the stem of a table with a row for each labelling
+    # Gives the values by index. A column that needs the labels' probabilities comes from `measure_regions`.
+    measure: Callable[[LabelledHead], Mapping[int, float]] | None = None
 
 
 COLUMNS = {
@@ -26,12 +54,29 @@ COLUMNS = {
     COUNTED: RegionColumn("Volume of the region's voxels in the label map", "mm^3"),
     "quality_score": RegionColumn("From 0 to 1: how much the region looks like those of healthy brains"),
     "lesion_mm3": RegionColumn("Volume of the region within the lesion mask", "mm^3"),
-    GREY_MATTER: RegionColumn("Volume of the region's grey matter, without the fluid of its sulci", "mm^3"),
-    THICKNESS: RegionColumn(
-        "Mean thickness of the cerebral cortex over the region's middle surface", "mm", "thickness"
+    GREY_MATTER: RegionColumn(
+        "Volume of the region's grey matter, without the fluid of its sulci",
+        "mm^3",
+        measure=lambda labelled: labelled.cortex.grey_matter,
     ),
-    AREA: RegionColumn("Area of the surface between the region's cortex and white matter", "mm^2", "area"),
+    THICKNESS: RegionColumn(
+        "Mean thickness of the cerebral cortex over the region's middle surface",
+        "mm",
+        "thickness",
+        measure=lambda labelled: labelled.cortex.thickness,
+    ),
+    AREA: RegionColumn(
+        "Area of the surface between the region's cortex and white matter",
+        "mm^2",
+        "area",
+        measure=lambda labelled: labelled.cortex.area,
+    ),
 }
+
+
+def group_tables() -> dict[str, str]:
+    """Return the stem of the group's table for each column that has one."""
+    return {name: column.group_table for name, column in COLUMNS.items() if column.group_table}
 
 
 def counted_volumes(label_map: Volume, lookup: LookupTable) -> dict[int, float]:

@@ -24,8 +24,7 @@ from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
 from bids_fil.labelling.result import TISSUES, HeadMeasures, Labelling, Parcellation
 from bids_fil.labelling.stored_fit import pack_fit
-from bids_fil.measures.columns import AREA, COUNTED, GREY_MATTER, THICKNESS, VOLUME, counted_volumes
-from bids_fil.measures.cortex.regions import measure_cortex
+from bids_fil.measures.columns import COLUMNS, COUNTED, VOLUME, LabelledHead, counted_volumes
 from bids_fil.measures.head_size import head_shape
 from bids_fil.measures.tissue_maps import TissueMaps, likeliest_tissue, template_tissue_map
 from bids_fil.measures.volumes import expected_volumes
@@ -115,21 +114,10 @@ def measure_regions(
 
 def with_map_measured(scan: Scan, head: HeadMeasures, regions: Parcellation) -> Labelling:
     """Add the columns that are measured from the label map."""
-    if not head.cortex:
-        return Labelling(scan, head, regions)
-    label_map, lookup = Volume(regions.label_map, scan.grid), regions.lookup
-    found = measure_cortex(
-        head.cortex, head.tissue[TISSUES.index("GM")], label_map, lookup, regions.cut_regions
-    )
-    columns = {
-        **regions.columns,
-        GREY_MATTER: found.grey_matter,
-        THICKNESS: found.thickness,
-        AREA: found.area,
-    }
-    return Labelling(
-        scan, head, replace(regions, columns=columns, warnings=regions.warnings + found.warnings)
-    )
+    labelled = LabelledHead(head, Volume(regions.label_map, scan.grid), regions.lookup, regions.cut_regions)
+    columns = {name: column.measure(labelled) for name, column in COLUMNS.items() if column.measure}
+    warnings = regions.warnings + labelled.cortex.warnings
+    return Labelling(scan, head, replace(regions, columns={**regions.columns, **columns}, warnings=warnings))
 
 
 def _lesion_mask(fitted: FittedScans) -> Volume | None:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from bids_fil.app.group.cortex import CORTICAL, cortical_total_columns
 from bids_fil.app.group.formulas import covariate_columns, formula_name
 from bids_fil.app.group.inventory import Subject
+from bids_fil.app.group.measures import CORTICAL, cortical_total_columns
 from bids_fil.app.group.volumes import HEAD, caution_on, head_cells, total_columns
 from bids_fil.app.inputs.covariates import Covariates
 from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import EDITED, LABELLING, RATING, Column, Columns, Tables, labelling_cells
 from bids_fil.checks.quality import MEASURES
-from bids_fil.measures.columns import AREA, COLUMNS, THICKNESS, VOLUME
+from bids_fil.measures.columns import AREA, COLUMNS, THICKNESS, group_tables
 from bids_fil.measures.cortex.totals import CorticalTotals, may_be_cortex
 from bids_fil.model.totals import Totals
 
@@ -72,7 +72,7 @@ class _OfAtlas:
         self._prefix = f"{atlas.name}_" if atlas.prefix else ""
         self._cortex, regions = CorticalTotals(atlas.lookup), atlas.lookup.regions
         cortical = tuple(filter(may_be_cortex, regions))
-        self._regions = {VOLUME: regions, THICKNESS: cortical, AREA: cortical}
+        self._regions = {name: cortical if name in CORTICAL else regions for name in group_tables()}
         self._width = len(list(self.columns()))
 
     def columns(self) -> Iterator[tuple[str, Column]]:

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from bids_fil.app.group.accuracy import Accuracy
 from bids_fil.app.group.change import Change
-from bids_fil.app.group.cortex import CortexTables
 from bids_fil.app.group.inventory import Subject
+from bids_fil.app.group.measures import MeasureTables
 from bids_fil.app.group.problems import Problems, link_to
 from bids_fil.app.group.quality import Quality
 from bids_fil.app.group.replicability import Replicability
@@ -24,6 +24,7 @@ from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.tables import MEAN_DICE, Column, Tables
 from bids_fil.checks.quality import MEASURES
 from bids_fil.errors import InputError
+from bids_fil.measures.columns import group_tables
 from bids_fil.report.charts import age_charts
 from bids_fil.report.group import GroupResults
 
@@ -31,7 +32,8 @@ log = logging.getLogger(__name__)
 
 # Written anew by each run, with an atlas's prefix.
 TABLES = (
-    *("volumes", "totals", "thickness", "area", "change", "course", "quality", "summary", "summary_by_group"),
+    *group_tables().values(),
+    *("totals", "change", "course", "quality", "summary", "summary_by_group"),
     *("accuracy", "accuracy_summary", "replicability", "replicability_summary"),
 )
 _SUMMARY = {
@@ -57,7 +59,7 @@ class Tabulation:
         self.atlas, self._root, self._problems = atlas, options.output_dir, problems
         self.tables, self.splits = Tables(folder, atlas.prefix), Splits(options.group_by, covariates)
         self._volumes = Volumes(self.tables, atlas.card, covariates, self.splits)
-        self._cortex = CortexTables(self.tables, atlas.card, covariates, self.splits)
+        self._measures = MeasureTables(self.tables, atlas.card, covariates, self.splits)
         self._quality = Quality(problems)
         self._change = Change(self.tables, atlas.card, covariates, self.splits, problems, subjects)
         self._replicability = Replicability(self.tables, atlas.lookup, options, problems)
@@ -87,7 +89,7 @@ class Tabulation:
                 self.splits.add("quality", one.name.kind, scan, one.sidecar.quality, about=about)
             try:
                 self._volumes.add(one, about)
-                self._cortex.add(one, about)
+                self._measures.add(one, about)
             except InputError as error:
                 self._problems.add(one.name, "refused", str(error))
         self._change.add(native)
@@ -111,7 +113,7 @@ class Tabulation:
             volumes=self._volumes.plots,
             cautions=self._volumes.cautions,
             age={kind: age_charts(scans) for kind, scans in self._volumes.by_age.items()},
-            thickness={kind: age_charts(scans, "mm", 1) for kind, scans in self._cortex.by_age.items()},
+            thickness={kind: age_charts(scans, "mm", 1) for kind, scans in self._measures.by_age.items()},
             change=self._change.charts,
             quality=[(link_to(self._root, row.name.subject, row.name), row.values) for row in rows],
             doubtful={

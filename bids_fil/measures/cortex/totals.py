@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from bids_fil.labelling.result import RegionValues
-from bids_fil.measures.columns import AREA, GREY_MATTER, THICKNESS
+from bids_fil.labelling.result import AREA, GREY_MATTER, THICKNESS, RegionValues
 from bids_fil.model.lookup import LookupTable, Region
 from bids_fil.model.totals import Totals
 

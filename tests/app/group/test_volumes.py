@@ -1,9 +1,27 @@
+import json
+
 import numpy as np
 
 from bids_fil.app.participant import labeller
+from bids_fil.io.text import read_table
+from bids_fil.measures.columns import COLUMNS, RegionColumn
 from bids_fil.model.lookup import LookupTable
 from tests.fakes import LOOKUP, fake_head, fake_model
 from tests.study import Study, true_labels
+
+
+def test_one_entry_gives_a_column_its_place_in_every_table(tmp_path, monkeypatch):
+    def widths(labelled):
+        data = labelled.label_map.data
+        return {index: 4.0 * (data == index).any(axis=(1, 2)).sum() for index in labelled.lookup.indices}
+
+    monkeypatch.setitem(COLUMNS, "width_mm", RegionColumn("From left to right", "mm", "width", widths))
+    study = Study(tmp_path, "sub-1_T1w")
+    assert study.run("participant") == study.run("group") == 0
+    (path,) = study.output.glob("sub-1/anat/*_dseg.tsv")
+    assert [row["width_mm"] for row in read_table(path)] == ["28", "28", "60", "60"]
+    assert json.loads(path.with_suffix(".json").read_text())["width_mm"]["Units"] == "mm"
+    assert study.table("width")[0]["Left Shell"] == study.table("analysis")[0]["width_left_shell"] == "60"
 
 
 def test_each_labelling_has_a_row_with_its_entities_and_counted_volumes(tmp_path):

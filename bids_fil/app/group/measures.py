@@ -1,4 +1,4 @@
-"""The tables of the cortex's thickness and area."""
+"""A table for each of the regions' measures but volume, such as thickness and area."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from bids_fil.app.outputs.tables import (
     labelling_cells,
     unused_name,
 )
-from bids_fil.measures.columns import AREA, COLUMNS, GREY_MATTER, THICKNESS
+from bids_fil.measures.columns import AREA, COLUMNS, GREY_MATTER, THICKNESS, VOLUME, group_tables
 from bids_fil.measures.cortex.totals import CorticalTotals
 from bids_fil.model.card import ModelCard
 from bids_fil.report.charts import Aged
@@ -38,26 +38,26 @@ def cortical_total_columns(totals: CorticalTotals, measure: str) -> Columns:
     }
 
 
-class CortexTables:
+class MeasureTables:
     def __init__(self, tables: Tables, card: ModelCard, covariates: Covariates, splits: Splits) -> None:
         self._indices, self._totals = card.lookup.indices, CorticalTotals(card.lookup)
         self._covariates, self._splits = covariates, splits
         self._tables = {
-            measure: tables.new(str(COLUMNS[measure].group_table), self._columns(card, measure))
-            for measure in _OVER
+            measure: tables.new(stem, self._columns(card, measure))
+            for measure, stem in group_tables().items()
+            if measure != VOLUME
         }
         self.by_age: dict[str, list[Aged]] = defaultdict(list)  # by kind of labelling
 
     def add(self, labelling: Finished, about: Link) -> None:
         name, sidecar = labelling.name, labelling.sidecar
-        columns = {measure: labelling.whole(measure) for measure in CORTICAL}
+        columns = {measure: labelling.whole(measure) for measure in (*CORTICAL, *self._tables)}
         totals = self._totals.of(columns)
         leading = [*labelling_cells(name), *map(head_cells(sidecar).get, HEAD), cut_cell(sidecar)]
         for measure, table in self._tables.items():
-            values = [
-                *map(columns[measure].get, self._indices),
-                *map(totals[measure].get, self._totals.members),
-            ]
+            values = list(map(columns[measure].get, self._indices))
+            if measure in _OVER:
+                values += map(totals[measure].get, self._totals.members)
             table.add([[*leading, *values, sidecar.edited, *labelling.verdict.cells]])
         means = self._totals.of({measure: labelling.usable(measure) for measure in CORTICAL})[THICKNESS]
         scan, main = (
@@ -70,11 +70,10 @@ class CortexTables:
     def _columns(self, card: ModelCard, measure: str) -> Columns:
         columns, own, trailing = LABELLING | HEAD | CUT, COLUMNS[measure], EDITED | RATING
         for region in card.lookup.regions:
-            about = (
-                f"Region {region.index}. {own.description}; n/a if it is no cortex, or could not be measured"
-            )
+            about = f"Region {region.index}. {own.description}; n/a if it has none, or could not be measured"
             name = unused_name(region.name, [*columns, *trailing], f" ({region.index})")
             columns[name] = Column(about + caution_on(card, region.index), own.units)
-        for name, column in cortical_total_columns(self._totals, measure).items():
+        totals = cortical_total_columns(self._totals, measure) if measure in _OVER else {}
+        for name, column in totals.items():
             columns[unused_name(name, [*columns, *trailing])] = column
         return columns | trailing
