@@ -11,8 +11,8 @@ import numpy as np
 from bids_fil.image.grid import Array, Grid
 from bids_fil.measures.head_size import HeadShape
 
-HUMAN_SIZES = (950e3, 2000e3)  # mm3
-_MOST_STRETCH = 0.12  # the log of a proportion
+HUMAN_SIZES = (950e3, 2100e3)  # mm3
+_MOST_STRETCH = 0.11  # the log of a proportion
 _ENOUGH = 0.45  # of the brain, a hemisphere for one; with less, the shape is the template's guess
 _DIRECTIONS = ("left to right", "back to front", "bottom to top")
 _SAME_SPACING = 0.02

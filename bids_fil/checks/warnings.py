@@ -21,7 +21,7 @@ _LOW_CONTRAST = 3.0  # standard deviations
 _FAINT = 0.15  # of the brighter tissue; a smaller step is lost in bias and partial volumes, noise or not
 _MUCH_CLIPPED = 0.02
 _THICK = 3.5  # mm
-MUCH_MOTION = 0.7  # docs/quality.md has its test
+MUCH_MOTION = 0.6  # docs/quality.md has its test
 
 
 def head_warnings(fitted: FittedScans, measures: dict[str, float]) -> list[str]:

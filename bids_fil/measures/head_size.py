@@ -14,7 +14,7 @@ from bids_fil.register.warp import Warp
 from bids_fil.tissue.classes import GREY, WHITE, view
 from bids_fil.tissue.template import Template
 
-_CRANIUM_PER_HULL = 1.0  # the mean ratio in whole heads; docs/accuracy.md has its test
+_CRANIUM_PER_HULL = 1.008  # the mean ratio in whole heads; docs/quality.md has its test
 
 
 class HeadShape(NamedTuple):

@@ -12,7 +12,7 @@ from bids_fil.checks.geometry import shape_warnings
 from bids_fil.checks.motion import measure_motion
 from bids_fil.checks.plausibility import quality_of, region_deviations
 from bids_fil.checks.quality import MOTION, SCORE, WHOLE, cut_labels, mean_confidence, measure_quality
-from bids_fil.checks.score import predict_dice
+from bids_fil.checks.score import predict_dice, white_detail
 from bids_fil.checks.warnings import head_warnings, region_warnings
 from bids_fil.compiled.threads import together
 from bids_fil.image.grid import Array, Grid, Volume
@@ -52,14 +52,14 @@ def measure_head(
     """``warp`` and ``maps`` are of the base model's labels, so that nothing here depends on the atlas."""
     grid, stripped = fitted.scans[0].grid, fitted.observation.stripped
     quality = measure_quality(fitted, warp, visible)
-    motion, registration, score, shape, sums = together(
+    quality[MOTION], registration, detail, shape, sums = together(
         partial(measure_motion, fitted),
         partial(_registration, fitted, warp),
-        partial(predict_dice, grid, registered, quality["distortion"], quality["coverage"]),
+        partial(white_detail, registered.fractions),
         partial(head_shape, fitted.template, warp, grid),
         partial(maps.fractions.sum, axis=(1, 2, 3), dtype=np.int64),
     )
-    quality |= {SCORE: score, MOTION: motion}
+    quality[SCORE] = predict_dice(grid, detail, quality)
     volumes, whole_head = sums / 255 * grid.voxel_volume, not stripped and quality["coverage"] > WHOLE
     return HeadMeasures(
         tissue=maps.fractions,
