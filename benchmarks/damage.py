@@ -100,3 +100,49 @@ def nodded(scan: nib.Nifti1Image, degrees: float, seed: int = 0) -> nib.Nifti1Im
 def scaled(scan: nib.Nifti1Image, factors: float | tuple[float, float, float]) -> nib.Nifti1Image:
     """The header states voxel sizes that are so many times the true ones."""
     return nib.Nifti1Image(np.asarray(scan.dataobj), scan.affine @ np.diag([*np.ones(3) * factors, 1]))
+
+
+def fidgeted(scan: nib.Nifti1Image, mm: float, seed: int = 0) -> nib.Nifti1Image:
+    """The head shifts at one line of k-space in seven, in a random walk with this root mean square."""
+    data, rng = scan.get_fdata(dtype=np.float32), np.random.default_rng(seed)
+    axis = rng.integers(3)
+    count = data.shape[axis]
+    path = np.cumsum(rng.normal(size=(3, count)) * (rng.random(count) < 0.15), axis=1)
+    path -= path[:, count // 2, None]
+    path = fft.ifftshift(path * mm / np.sqrt((path**2).sum(axis=0).mean()), axes=1)
+    frequencies = np.ix_(*map(fft.fftfreq, data.shape, scan.header.get_zooms()))
+    along = frequencies[axis].shape
+    phase = sum(k * shift.reshape(along) for k, shift in zip(frequencies, path, strict=True))
+    spectrum = fft.fftn(data) * np.exp(2j * np.pi * phase).astype(np.complex64)
+    return _like(scan, np.abs(fft.ifftn(spectrum)) * (data != 0))
+
+
+def one_side(scan: nib.Nifti1Image, labels: np.ndarray, left: bool) -> nib.Nifti1Image:
+    """One hemisphere of a stripped scan, with its half of the cerebellum."""
+    side = np.isin(labels, [45, 41, 39]).astype(np.float32) - np.isin(labels, [44, 40, 38])
+    return _like(scan, scan.get_fdata(dtype=np.float32) * ((ndimage.gaussian_filter(side, 6) > 0) == left))
+
+
+def with_wide_ventricles(
+    scan: nib.Nifti1Image, labels: np.ndarray, ml: float
+) -> tuple[nib.Nifti1Image, np.ndarray]:
+    """Return a stripped scan of 1 mm whose lateral ventricles are blown up to about so much, and their mask.
+
+    The brain's outline stays, as the skull holds it. The warp is computed at 4 mm.
+    """
+    data, ventricles = scan.get_fdata(dtype=np.float32), np.isin(labels, _VENTRICLES).astype(np.float32)
+    brain, first = ndimage.binary_fill_holes(data[::4, ::4, ::4] > 0), ndimage.uniform_filter(ventricles, 4)
+    depth = (ndimage.distance_transform_edt(brain) / 5).clip(0, 1)
+    nodes = np.indices(brain.shape, np.float32)
+    source, now = nodes, first[::4, ::4, ::4]
+    while now.sum() * 64 < ml * 1000:
+        step = np.stack(np.gradient(ndimage.gaussian_filter(now, 2))) * depth
+        moved_to = nodes + step * (0.5 / np.linalg.norm(step, axis=0).max())
+        source = np.stack([ndimage.map_coordinates(one, moved_to, order=1, mode="nearest") for one in source])
+        now = ndimage.map_coordinates(first, 4 * source, order=1)
+    inside = np.argwhere(data > 0).T
+    at = [4 * ndimage.map_coordinates(one, inside / 4, order=1, mode="nearest") for one in source]
+    warped, mask = np.zeros_like(data), np.zeros(data.shape, bool)
+    warped[*inside] = ndimage.map_coordinates(data, at, order=1).clip(1)
+    mask[*inside] = ndimage.map_coordinates(ventricles, at, order=1) > 0.5
+    return _like(scan, warped), mask

@@ -122,6 +122,7 @@ def test_a_stripped_scan_has_the_same_labels_and_no_intracranial_volume(result, 
     assert stripped.head.stripped
     assert stripped.head.tissue[:, ~brain_of(result.labels)].mean() < 0.5  # of 255
     assert stripped.head.intracranial_volume is None
+    assert stripped.head.head_size == pytest.approx(result.head.head_size, rel=0.03)
 
 
 @pytest.mark.slow
