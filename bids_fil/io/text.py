@@ -260,6 +260,8 @@ def tsv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any] | Sequence
 def _cell_text(value: Any) -> str:
     if value is None:
         return MISSING
+    if type(value) is float:  # most cells of a large study
+        return format(value, ".10g") if math.isfinite(value) else MISSING
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):

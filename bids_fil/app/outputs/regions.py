@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from pathlib import Path
 
 from bids_fil.errors import InputError
@@ -11,6 +12,7 @@ from bids_fil.measures.columns import COLUMNS, COUNTED, VOLUME
 from bids_fil.model.lookup import LookupTable, Region
 
 _BEFORE_COLOR = 4  # later columns follow it, so that the released ones keep their places
+_parse = lru_cache(16)(parse_table)  # the group level reads each table twice: to check it, and to tabulate it
 
 
 def regions_text(columns: RegionValues, lookup: LookupTable) -> str:
@@ -28,7 +30,7 @@ def regions_text(columns: RegionValues, lookup: LookupTable) -> str:
 def read_regions(path: Path, lookup: LookupTable | None = None) -> RegionValues:
     """Return every one of `COLUMNS`, without its n/a cells. With ``lookup``, no region may be missing."""
     text = read_text(path)
-    rows = parse_table(text, path.name, required=("index", VOLUME))
+    rows = _parse(text, path.name, required=("index", VOLUME))
     try:
         columns = {
             name: {

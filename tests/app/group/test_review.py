@@ -49,6 +49,7 @@ def test_scans_are_rated_by_keyboard_and_the_group_level_follows_the_saved_file(
             ["p"],
         ):
             seen.append(name.inner_text())
+            assert seen[-1] in picture.get_attribute("src")
             press(page, *keys)
         page.reload()
         expect(page.locator("#counts")).to_contain_text("3 of 5 rated: 1 pass, 1 unsure, 1 fail")
