@@ -21,6 +21,12 @@ def words_of(study):
     return " ".join(re.sub("<[^>]*>", " ", (study.output / "group.html").read_text()).split())
 
 
+@pytest.fixture(autouse=True)
+def aligned(monkeypatch):
+    """The fake heads lie alike, and registering them would take most of the time."""
+    monkeypatch.setattr("bids_fil.app.group.align._motion", lambda *scans: np.eye(4))
+
+
 @pytest.fixture
 def study(tmp_path):
     study = Study(tmp_path)
