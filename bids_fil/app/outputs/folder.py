@@ -15,7 +15,7 @@ from typing import Any
 from bids_fil.app.exits import ExitCode, RunError
 from bids_fil.app.names import Name
 from bids_fil.app.options import COLLECTIONS, MOUNTED_VARIABLE, Options
-from bids_fil.app.outputs.records import FORMAT_VERSION, check_format
+from bids_fil.app.outputs.format import FORMAT_VERSION, check_format
 from bids_fil.atomic import sweep_drafts, write_atomic
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder, is_listed

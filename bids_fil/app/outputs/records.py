@@ -12,13 +12,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_pascal
 
 from bids_fil.app.names import ENTITIES, Files, Name, is_warped
 from bids_fil.app.options import Extra
+from bids_fil.app.outputs.format import FORMAT_VERSION, check_format
 from bids_fil.app.outputs.regions import read_regions
 from bids_fil.app.outputs.verdict import NO_VERDICT, Verdict
 from bids_fil.errors import InputError
@@ -30,8 +31,6 @@ from bids_fil.measures.columns import COLUMNS, VOLUME
 if TYPE_CHECKING:
     from bids_fil.model.aparcaseg import AnyAtlas
 
-# Raised when a release changes the outputs in a way that an older one would misread.
-FORMAT_VERSION = 1
 # A label map inherits from the sidecar of its lookup table, and BIDS wants the two to say the same.
 REGIONS = {"Description": "Brain regions", "SpatialReference": "orig"}
 TISSUE_CLASSES = {"Description": "The main tissue of each voxel", "SpatialReference": "orig"}
@@ -228,16 +227,6 @@ class SubjectResults:
 
 _REDO = "Run the participant level again, or delete the files of a scan that is gone"
 AnyRecord = TypeVar("AnyRecord", bound=Record)
-
-
-def check_format(path: Path, content: dict[str, Any]) -> None:
-    """Refuse what a later release wrote in a format that this one does not know."""
-    version = content.get("FormatVersion")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: written in output format {version}, and this release knows up to {FORMAT_VERSION}. "
-            "Upgrade bids-fil, or use another output folder."
-        )
 
 
 def read_record(path: Path, kind: type[AnyRecord]) -> AnyRecord:
