@@ -21,7 +21,7 @@ from bids_fil.model.lookup import LookupTable
 from bids_fil.tissue.classes import T
 from bids_fil.tissue.intensity import raised
 
-# Within these limits, degrading a real scan moves its thickness by under 0.2 mm (docs/thickness.md).
+# docs/thickness.md has what degrading a real scan to these limits does.
 _LONGEST, _WIDEST_CUBE = 2.0, 1.6  # mm: a voxel's longest edge, and the edge of a cube of its volume
 _GOOD_CONTRAST = 5.0  # of the cortex to white matter and to fluid, in standard deviations of the noise
 LEAST_CONTRAST = 3.0  # between the two there is a warning
@@ -111,7 +111,7 @@ def with_ribbon(cortex: Cortex) -> Cortex:
             cortex, ribbon=None, warnings=(f"{NOT_MEASURED}: {faint}, where {LEAST_CONTRAST:g} are needed.",)
         )
     noisy = (
-        [f"Cortical thickness may be 0.2 to 0.4 mm too small: {faint}."]
+        [f"Cortical thickness may be off by 0.2 to 0.4 mm: {faint}."]
         if volumes.contrast < _GOOD_CONTRAST
         else []
     )

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from bids_fil.compiled.threads import fill_planes, together
 from bids_fil.image.grid import Array, Floats, Volume
+from bids_fil.image.resample import bounding_box
 from bids_fil.image.smooth import blur
 from bids_fil.labelling.cortex import Anatomy
 from bids_fil.measures.cortex.filters import denoised, dilated, eroded, local_maximum, local_mean, ridges
@@ -19,7 +20,8 @@ from bids_fil.measures.cortex.filters import denoised, dilated, eroded, local_ma
 _LOCAL = 5.0  # mm, the sigma over which a tissue's mean is taken
 _EDGE = 4.0  # standard deviations of the noise; a larger step is not smoothed
 _GROWTH = 6.0  # mm by which white matter may reach beyond its label
-_RIDGE = 3  # times its height, by which a ridge is raised
+_RIDGE = 4  # times its height, by which a ridge is raised
+_PUREST = 0.2  # the quantile of the ventricles that stands for fluid
 _RIPPLE = np.float32(0.03)  # of the step from cortex to white matter; a lower ridge is noise
 
 
@@ -33,13 +35,12 @@ class PartialVolumes:
         # Lesions are dark, and yet no cortex.
         self._surely_inner = eroded(self._inner) | (anatomy > Anatomy.WHITE)
         self._outside = np.float32(1) - 2 * blur(self._allowed, 0.7 / self._spacing)
-        fluid = scan.data[self._pure_fluid()]
-        self._fluid = np.float32(np.median(fluid) if fluid.size else 0)  # as in a stripped scan
+        grey = scan.data[self.core_of(Anatomy.CORTEX)].mean(dtype=float)
+        self._fluid = self._fluid_level(scan.data, grey)
         values, white = np.where(self._known, scan.data, self._fluid), self.core_of(Anatomy.WHITE)
         noise = _noise(values, white)
         self._values = denoised(values, _EDGE * noise)
         self.white = self.mean_of(white)
-        grey = values[self.core_of(Anatomy.CORTEX)].mean(dtype=float)
         self._to_white, self._to_fluid = (
             float(values[white].mean(dtype=float) - grey),
             float(self._fluid - grey),
@@ -109,7 +110,19 @@ class PartialVolumes:
         heights, peaks = together(partial(ridges, smooth), partial(local_maximum, smooth))
         return fill_planes(smooth, lambda at: (_RIDGE * heights[at] * (1 - peaks[at]) - _RIPPLE).clip(0))
 
-    def _pure_fluid(self) -> Array:
+    def _fluid_level(self, values: Floats, grey: float) -> np.float32:
+        """Walls and choroid plexus fill much of a small ventricle, so the part least like cortex is taken.
+
+        With the median, the cortex would seem to thicken as the ventricles grow.
+        """
+        fluid = self._surely_fluid()
+        if not fluid.any():
+            return np.float32(0)  # as in a stripped scan
+        box = bounding_box(fluid)
+        smooth = local_mean(np.nan_to_num(values[box]), fluid[box], 1 / self._spacing)[fluid[box]]
+        return np.float32(np.quantile(smooth, _PUREST if np.median(smooth) < grey else 1 - _PUREST))
+
+    def _surely_fluid(self) -> Array:
         """In a scan that misses the ventricles, what lies just outside the cortex has to do."""
         core = self.core_of(Anatomy.VENTRICLE)
         if core.any():

@@ -18,6 +18,7 @@ REACH = 6.0  # mm; no cortex is thicker
 _STEP = 0.25  # mm
 _STEPS = int(REACH / _STEP)
 _BLUR = 5  # steps over which an edge is spread
+_CLEAR = 7  # steps after which white matter and the bright inner layers have no more say
 _DIP = 0.15  # the fraction of fluid that shows a sulcus
 _FLUID_WORTH = 2.0  # mm of depth, in choosing where two banks meet
 
@@ -39,7 +40,7 @@ def _follow(part: Part, points: Floats, normals: Floats, fluid: Floats, depth: F
         for step in range(1, _STEPS + 1):
             cell = cell_at(fluid.shape, start + normal * np.float32(step * _STEP))
             # Near white matter, a negative fraction is its blur and no noise.
-            fluids[step] = max(lane(interpolate(fluid, cell, 0, single(0)), 0), -_DIP * (step >= _BLUR))
+            fluids[step] = max(lane(interpolate(fluid, cell, 0, single(0)), 0), -_DIP * (step >= _CLEAR))
             depths[step] = lane(interpolate(depth, cell, 0, single(0)), 0)
             wettest = step if fluids[step] > fluids[wettest] else wettest
             deepest = step if depths[step] > depths[deepest] else deepest

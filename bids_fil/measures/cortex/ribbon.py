@@ -13,7 +13,7 @@ from bids_fil.measures.cortex.profiles import REACH, thickness_along
 from bids_fil.measures.cortex.surface import crossings_of, nearest_crossing
 
 MARGIN = REACH + 3  # mm of `Anatomy.OUTSIDE` that a grid must have on every side
-_NORMALS = 1.0  # mm, the sigma over which the white surface's direction is taken
+_NORMALS = 1.1  # mm, the sigma over which the white surface's direction is taken
 _MIDDLE = 0.4  # mm to either side of the middle of the cortex, where it is purest
 _BLUR = 1.25  # mm over which a border is spread
 

@@ -100,6 +100,13 @@ def test_dura_beyond_a_film_of_fluid_is_no_cortex():
     assert measured(*layers(white(), cortex(2.5), *dura)).thickness[1] == pytest.approx(2.5, abs=0.2)
 
 
+def test_what_fills_a_ventricle_has_no_say():
+    scene, label_map = layers(white(), cortex(2.5), cortex(1.5, intensity=FLUID), outside())
+    clear = measured(scene, label_map).thickness
+    scene.scan.data[MARGIN:28, :, MARGIN : MARGIN + 4] = 0.8 * GREY  # choroid plexus, in most of it
+    assert measured(scene, label_map).thickness == pytest.approx(clear, abs=0.03)
+
+
 def test_a_lesion_that_is_labelled_cortex_adds_nothing():
     scene, label_map = layers(white(10), cortex(3), outside())
     healthy = measured(scene, label_map)
@@ -138,7 +145,7 @@ def test_too_little_contrast_gives_a_reason_and_no_values():
 def test_little_contrast_gives_values_and_a_warning():
     found = measured(*layers(white(), cortex(3, intensity=WHITE - 4), outside()))
     assert found.thickness
-    assert "may be 0.2 to 0.4 mm too small" in found.warnings[0]
+    assert "may be off by 0.2 to 0.4 mm" in found.warnings[0]
 
 
 def test_a_masked_region_is_named_and_has_no_values_while_its_neighbour_keeps_them():
