@@ -65,8 +65,10 @@ def follow(visits: Sequence[Visit], compartments: Volume) -> None:
 
     Each numbered compartment may change evenly at no cost, so its faint borders follow its clear ones.
     """
+    # Thick slices show an edge differently in each pose, which a soft warp would take for change.
+    thickness = max(visit.thickness for visit in visits)
     for level in _FINE:
-        _register(visits, level, compartments)
+        _register(visits, level._replace(softness=level.softness / thickness**2), compartments)
 
 
 def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | None) -> None:
@@ -82,7 +84,7 @@ def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | Non
         precisions.append(1 / _noise_variance(smooth))
     numbers = np.zeros(grid.shape, np.uint16) if compartments is None else _nearest(compartments, grid)
     # The levels before the finest have settled the field far from the brain.
-    movable = blur(numbers > 0, 2.0) > 0.02 if level is _FINE[-1] else np.ones(grid.shape, bool)
+    movable = blur(numbers > 0, 2.0) > 0.02 if level.spacing == _FINE[-1].spacing else np.ones(grid.shape, bool)
     membrane = Membrane(Volume(numbers, grid), movable)
     for _ in range(level.steps):
         powers = _step(visits, precisions, membrane, level)
