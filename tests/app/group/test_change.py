@@ -19,11 +19,21 @@ from tests.fakes import fake_atlas, fake_head, fake_series
 from tests.study import Study
 
 
+def thinning_series(*args, **settings):
+    """In the smaller head, the left shell's cortex is 0.2 mm thinner."""
+    for end in fake_series(*args, **settings):
+        (one,) = end.labellings
+        left = 2.4 if "ses-post" in one.scan.name else 2.6
+        cortex = {"thickness_mm": {100: left, 301: 2.5}, "area_mm2": {100: 900.0, 301: 800.0}}
+        regions = replace(one.parcellation, columns=one.parcellation.columns | cortex)
+        yield end._replace(labellings=[replace(one, parcellation=regions)])
+
+
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         fake_cli.install(patch.setattr, fake_atlas)
-        patch.setattr(labeller, "label_series", fake_series)
+        patch.setattr(labeller, "label_series", thinning_series)
         study = Study(tmp_path_factory.mktemp("change"), "sub-01_ses-pre_T1w")
         study.put_scan("sub-01_ses-post_T1w", fake_head(56))
         (study.bids / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\nses-post\t72\nses-pre\t70\n")
@@ -47,12 +57,26 @@ def test_every_total_and_tissue_and_the_cranium_change_as_the_tables_of_volumes_
         assert row["volume_mm3"] == wide[row["session_id"]][row["name"]]
 
 
+def test_thickness_and_area_are_followed_where_there_is_cortex(study):
+    changes = {row["name"]: row for row in study.table("change")}
+    keys = (
+        "first_thickness_mm",
+        "thickness_change_percent",
+        "thickness_percent_per_year",
+        "area_change_percent",
+    )
+    for name in "Left Shell", "cortex_left":
+        assert [float(changes[name][key]) for key in keys] == pytest.approx([2.6, -8, -4, 0])
+    assert {changes["Left Core"][key] for key in keys} == {"n/a"}
+    assert [row["thickness_mm"] for row in study.table("course") if row["index"] == "100"] == ["2.6", "2.4"]
+
+
 @pytest.mark.parametrize("page", ["group.html", "sub-01.html"])
 def test_each_plot_has_a_row_in_the_table_and_that_rows_own_band(study, page):
     text = (study.output / page).read_text("utf-8")
     charts = dict(re.findall(r'aria-label="([^"]+), % change">(.*?)</svg>', text, re.DOTALL))
     rows = {row["name"].replace("_", " "): row for row in study.table("change")}
-    assert {"cortex", "tissue WM", "intracranial"} <= set(charts)
+    assert {"cortex", "cortex thickness", "tissue WM", "intracranial"} <= set(charts)
     for title, chart in charts.items():
         name = title.removesuffix(" thickness")
         band = rows[name]["band_percent" if name == title else "thickness_band_percent"]
