@@ -84,7 +84,8 @@ def _register(visits: Sequence[Visit], level: _Level, compartments: Volume | Non
         precisions.append(1 / _noise_variance(smooth))
     numbers = np.zeros(grid.shape, np.uint16) if compartments is None else _nearest(compartments, grid)
     # The levels before the finest have settled the field far from the brain.
-    movable = blur(numbers > 0, 2.0) > 0.02 if level.spacing == _FINE[-1].spacing else np.ones(grid.shape, bool)
+    finest = level.spacing == _FINE[-1].spacing
+    movable = blur(numbers > 0, 2.0) > 0.02 if finest else np.ones(grid.shape, bool)
     membrane = Membrane(Volume(numbers, grid), movable)
     for _ in range(level.steps):
         powers = _step(visits, precisions, membrane, level)
