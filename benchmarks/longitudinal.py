@@ -51,6 +51,8 @@ def rescans(results: Results) -> None:
         of_each(name, values)
     for column in MEASURED:
         of_each(f"{column}, all regions", [differences(pair, column).mean() for pair in pairs])
+    of_dkt = [together(results.of_atlas("dkt"), subject) for subject in MICCAI_RESCANNED]
+    of_each(f"{THICKNESS}, the regions of dkt", [differences(pair, THICKNESS).mean() for pair in of_dkt])
     row("Dice between them", np.mean([pair_scores(a.labels, b.labels).overall for a, b in pairs]))
     manual = [array(nib.load(DATA.validation_scan(s, n).labels)) for s in MICCAI_RESCANNED for n in (1, 2)]
     labels = [array(result.labels) for pair in pairs for result in pair]
