@@ -48,7 +48,7 @@ def _judge(name: str, scan: object, results: Results) -> None:
     row(name, weigh(fitted)[0].likeness, measure_motion(fitted), " ".join(warnings))
 
 
-def sound(results: Results) -> None:
+def undamaged(results: Results) -> None:
     row("Scan", "Likeness", "Motion", "Size, proportions or refusal")
     for path in [
         *(one.scan for one in DATA.validation_scans()),
@@ -123,4 +123,4 @@ def head_size(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, sound, unusual, motion, head_size)
+    run_parts(__doc__, undamaged, unusual, motion, head_size)

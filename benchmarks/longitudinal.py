@@ -13,7 +13,7 @@ from benchmarks.common import DATA, log_ratio, row
 from benchmarks.results import Result, Results, run_parts
 from benchmarks.score import array, mean_dice, pair_scores
 from benchmarks.volumes import STRUCTURES, percent, totals
-from bids_fil.measures.columns import GREY_MATTER, THICKNESS, VOLUME
+from bids_fil.labelling.result import GREY_MATTER, THICKNESS, VOLUME
 from bids_fil.measures.parts import MEASURED, Parts
 from bids_fil.model.card import ModelCard
 from bids_fil.model.settings import MODELS

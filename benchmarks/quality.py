@@ -65,7 +65,7 @@ def damage(results: Results) -> None:
             row(f"not-a-head sub-{subject}", "", "", "", error)
 
 
-def sound(results: Results) -> None:
+def undamaged(results: Results) -> None:
     paths = [
         *(one.scan for one in DATA.validation_scans(unseen(results.model, MICCAI_VALIDATION))),
         *(DATA.ixi_scan(subject).scan for subject in IXI_CHECK),
@@ -99,4 +99,4 @@ def score(results: Results) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, damage, sound, score)
+    run_parts(__doc__, damage, undamaged, score)

@@ -21,7 +21,7 @@ from bids_fil.image.grid import Grid, Volume
 from bids_fil.image.nearest import nearest_on
 from bids_fil.io.read import read_scan
 from bids_fil.labelling.cortex import Anatomy, Cortex
-from bids_fil.measures.columns import AREA, GREY_MATTER, THICKNESS
+from bids_fil.labelling.result import AREA, GREY_MATTER, THICKNESS
 from bids_fil.measures.cortex import find
 from bids_fil.measures.cortex.fractions import PartialVolumes
 from bids_fil.model.atlases import load_bundled

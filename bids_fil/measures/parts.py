@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from bids_fil.labelling.result import TISSUES, RegionValues
-from bids_fil.measures.columns import AREA, GREY_MATTER, THICKNESS, VOLUME
+from bids_fil.labelling.result import AREA, GREY_MATTER, THICKNESS, TISSUES, VOLUME, RegionValues
 from bids_fil.measures.cortex.totals import CorticalTotals
 from bids_fil.model.lookup import LookupTable
 from bids_fil.model.totals import Totals

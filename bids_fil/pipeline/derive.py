@@ -9,9 +9,9 @@ import numpy as np
 
 from bids_fil.checks.warnings import region_warnings
 from bids_fil.image.grid import Array, Volume
-from bids_fil.labelling.result import Labelling, Parcellation
+from bids_fil.labelling.result import COUNTED, VOLUME, Labelling, Parcellation
 from bids_fil.measures.aparcaseg import merge_maps
-from bids_fil.measures.columns import COUNTED, VOLUME, counted_volumes
+from bids_fil.measures.columns import counted_volumes
 from bids_fil.model.aparcaseg import CEREBELLUM, FROM_DEFAULT, VERMIS, AnyAtlas, DerivedAtlas, models_for
 from bids_fil.pipeline.measure import with_map_measured
 

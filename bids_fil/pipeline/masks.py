@@ -24,12 +24,12 @@ def read_masked(sources: Sequence[ImageSource], masks: Sequence[LesionMask]) -> 
         on_set = any(lies_on(drawn.grid, scan.grid) for scan in scans)
         others = (other for other in mask.drawn_on if lies_on(drawn.grid, inspect_scan(other)))
         if not (mask.is_own and on_set) and (other := next(others, None)) is not None:
-            drawn = _carried(drawn, read_scan(other), scans[0])
+            drawn = _aligned(drawn, read_scan(other), scans[0])
         scans = with_lesion(scans, drawn)
     return scans
 
 
-def _carried(mask: Scan, origin: Scan, target: Scan) -> Scan:
+def _aligned(mask: Scan, origin: Scan, target: Scan) -> Scan:
     """Return the mask, which lies on ``origin``, on the grid of ``target``. It is empty if that fails."""
     lesion = np.zeros(target.grid.shape, bool)
     if not mask.volume.data.any():

@@ -22,9 +22,9 @@ from bids_fil.labelling.decide import Decision
 from bids_fil.labelling.fitted import FittedScans
 from bids_fil.labelling.infer import Inference
 from bids_fil.labelling.registered_tissue import RegisteredTissue
-from bids_fil.labelling.result import TISSUES, HeadMeasures, Labelling, Parcellation
+from bids_fil.labelling.result import COUNTED, TISSUES, VOLUME, HeadMeasures, Labelling, Parcellation
 from bids_fil.labelling.stored_fit import pack_fit
-from bids_fil.measures.columns import COLUMNS, COUNTED, VOLUME, LabelledHead, counted_volumes
+from bids_fil.measures.columns import COLUMNS, LabelledHead, counted_volumes
 from bids_fil.measures.head_size import head_shape
 from bids_fil.measures.tissue_maps import TissueMaps, likeliest_tissue, template_tissue_map
 from bids_fil.measures.volumes import expected_volumes

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
-from bids_fil.measures.columns import THICKNESS
+from bids_fil.labelling.result import THICKNESS
 from bids_fil.report.bands import Bands
 from bids_fil.report.plots import Axis
 from bids_fil.report.points import Link, Point

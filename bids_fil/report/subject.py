@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from bids_fil.checks.quality import MEASURES
-from bids_fil.labelling.result import RegionValues
-from bids_fil.measures.columns import THICKNESS, VOLUME
+from bids_fil.labelling.result import THICKNESS, VOLUME, RegionValues
 from bids_fil.measures.cortex.totals import CorticalTotals
 from bids_fil.model.card import ModelCard
 from bids_fil.model.totals import Totals

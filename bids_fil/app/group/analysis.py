@@ -14,7 +14,8 @@ from bids_fil.app.outputs.atlases import Atlas
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.tables import EDITED, LABELLING, RATING, Column, Columns, Tables, labelling_cells
 from bids_fil.checks.quality import MEASURES
-from bids_fil.measures.columns import AREA, COLUMNS, THICKNESS, group_tables
+from bids_fil.labelling.result import AREA, THICKNESS
+from bids_fil.measures.columns import COLUMNS, group_tables
 from bids_fil.measures.cortex.totals import CorticalTotals, may_be_cortex
 from bids_fil.model.totals import Totals
 

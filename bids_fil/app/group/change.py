@@ -21,7 +21,7 @@ from bids_fil.app.outputs.tables import (
     Column,
     Tables,
 )
-from bids_fil.measures.columns import AREA, GREY_MATTER, THICKNESS, VOLUME
+from bids_fil.labelling.result import AREA, GREY_MATTER, THICKNESS, VOLUME
 from bids_fil.measures.parts import MEASURED, Part, Parts
 from bids_fil.model.card import ModelCard
 from bids_fil.report.bands import Bands, bands_of, rescanned_people

@@ -18,7 +18,8 @@ from bids_fil.app.outputs.tables import (
     labelling_cells,
     unused_name,
 )
-from bids_fil.measures.columns import AREA, COLUMNS, GREY_MATTER, THICKNESS, VOLUME, group_tables
+from bids_fil.labelling.result import AREA, GREY_MATTER, THICKNESS, VOLUME
+from bids_fil.measures.columns import COLUMNS, group_tables
 from bids_fil.measures.cortex.totals import CorticalTotals
 from bids_fil.model.card import ModelCard
 from bids_fil.report.charts import Aged

@@ -22,8 +22,7 @@ from bids_fil.app.outputs.spaces import InMni
 from bids_fil.app.outputs.transforms import displacement_image
 from bids_fil.image.grid import Array, Volume
 from bids_fil.io.scan import Scan
-from bids_fil.labelling.result import TISSUES, Labelling
-from bids_fil.measures.columns import THICKNESS
+from bids_fil.labelling.result import THICKNESS, TISSUES, Labelling
 from bids_fil.measures.cortex.regions import thickness_map
 from bids_fil.model.settings import MNI
 from bids_fil.report.aligned import draw_aligned

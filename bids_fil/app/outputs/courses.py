@@ -15,7 +15,7 @@ from bids_fil.app.names import Name
 from bids_fil.app.outputs.records import Finished
 from bids_fil.app.outputs.verdict import joint_rating
 from bids_fil.errors import InputError
-from bids_fil.measures.columns import THICKNESS, VOLUME
+from bids_fil.labelling.result import THICKNESS, VOLUME
 from bids_fil.measures.parts import MEASURED, Part, Parts, PartValues
 from bids_fil.report.charts import Track
 from bids_fil.report.points import Link

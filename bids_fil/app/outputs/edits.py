@@ -21,8 +21,8 @@ from bids_fil.image.grid import Array, Volume
 from bids_fil.io.files import checksum, is_dangling, is_listed
 from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.io.scan import Scan, voxel_digest
-from bids_fil.labelling.result import Labelling, RegionValues
-from bids_fil.measures.columns import COUNTED, after_edit, count_voxels, counted_volumes
+from bids_fil.labelling.result import COUNTED, Labelling, RegionValues
+from bids_fil.measures.columns import after_edit, count_voxels, counted_volumes
 from bids_fil.measures.cortex.find import as_edited
 from bids_fil.model.lookup import LookupTable
 from bids_fil.pipeline.measure import with_map_measured

@@ -25,8 +25,8 @@ from bids_fil.app.outputs.verdict import NO_VERDICT, Verdict
 from bids_fil.errors import InputError
 from bids_fil.io.files import exists, is_folder
 from bids_fil.io.text import read_json
-from bids_fil.labelling.result import RegionValues
-from bids_fil.measures.columns import COLUMNS, VOLUME
+from bids_fil.labelling.result import VOLUME, RegionValues
+from bids_fil.measures.columns import COLUMNS
 
 if TYPE_CHECKING:
     from bids_fil.model.aparcaseg import AnyAtlas

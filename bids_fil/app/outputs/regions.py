@@ -7,8 +7,8 @@ from pathlib import Path
 
 from bids_fil.errors import InputError
 from bids_fil.io.text import MISSING, parse_table, read_text, tsv_text
-from bids_fil.labelling.result import RegionValues
-from bids_fil.measures.columns import COLUMNS, COUNTED, VOLUME
+from bids_fil.labelling.result import COUNTED, VOLUME, RegionValues
+from bids_fil.measures.columns import COLUMNS
 from bids_fil.model.lookup import LookupTable, Region
 
 _BEFORE_COLOR = 4  # later columns follow it, so that the released ones keep their places
