@@ -63,7 +63,7 @@ _FURTHER = {
     AREA: ("area", "surface area", "mm^2"),
 }
 _ACQUISITION = {
-    "variant": Column("The acq, ce, rec, echo and part entities that the compared scans share; or none"),
+    "variant": Column("The entities, such as acq, ce and rec, that the compared scans share; or none"),
     "acquisition_change": Column("How the scans' sidecars differ from those of the first session; or none"),
 }
 _RATED = {

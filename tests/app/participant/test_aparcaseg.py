@@ -9,8 +9,7 @@ import pytest
 
 from bids_fil.app.outputs.regions import read_regions
 from bids_fil.app.participant import labeller
-from tests import fake_cli
-from tests.fakes import fake_atlas, fake_head, fake_labellings, fake_model
+from tests.fakes import fake_head, fake_model
 from tests.runs import contents, stamps
 from tests.study import Study, true_labels
 
@@ -18,20 +17,6 @@ DERIVED = "--atlas", "aparcaseg"
 ALL = *DERIVED, "dkt", "neuromorphometrics"
 NUMBERS = {0: 0, 4: 14, 11: 15, 100: 1002, 301: 2002}
 EXPECTED = np.vectorize(NUMBERS.get)(np.asarray(true_labels().dataobj))
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """The models that each labelling was asked for."""
-    calls = []
-
-    def label(scans, models, **settings):
-        calls.append([model.name for model in models])
-        return fake_labellings(scans, models, **settings)
-
-    fake_cli.install(monkeypatch.setattr, fake_atlas)
-    monkeypatch.setattr(labeller, "label_scans", label)
-    return calls
 
 
 @pytest.fixture

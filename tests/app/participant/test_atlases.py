@@ -9,28 +9,13 @@ import numpy as np
 import pytest
 
 from bids_fil.app.participant import labeller
-from tests import fake_cli
-from tests.fakes import fake_atlas, fake_head, fake_labellings
+from tests.fakes import fake_atlas, fake_head
 from tests.runs import contents, stamps
 from tests.study import Study, true_labels
 from tests.validator import validator_issues
 
 BOTH = "--atlas", "dkt", "neuromorphometrics"
 DKT_TABLE = "index\tname\n1002\tctx-lh-shell\n2002\tctx-rh-shell\n"
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """The atlases that each labelling was asked for."""
-    calls = []
-
-    def label(scans, models, **settings):
-        calls.append([model.name for model in models])
-        return fake_labellings(scans, models, **settings)
-
-    fake_cli.install(monkeypatch.setattr, fake_atlas)
-    monkeypatch.setattr(labeller, "label_scans", label)
-    return calls
 
 
 @pytest.fixture
