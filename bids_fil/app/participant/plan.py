@@ -169,7 +169,7 @@ def _atlas_step(
         raise kept(found.files, "The scan has changed since its label map was edited.")
     same = sidecar is not None and sidecar.recipe.model_copy(update=edits) == recipe and not overwrite
     save = request.save if model in request.models else frozenset()
-    if sidecar and (same or protected):
+    if sidecar and (same or protected or model not in request.models):
         save |= set(sidecar.saved)  # they are still wanted, and should not vanish
     stands = label_map.state is MapState.EDITED or label_map.counted
     wanted = files_of(found.files, Scope.ATLAS, save)

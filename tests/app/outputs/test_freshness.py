@@ -79,6 +79,12 @@ def test_all_atlases_follow_the_head(study):
     assert [json.loads(path.read_text())["Recipe"]["Refinements"] for path in records] == [2, 2, 2]
 
 
+def test_an_atlas_that_only_follows_keeps_its_further_outputs(study):
+    assert study.run("participant", "--atlas", "dkt", "--save", "confidence") == 0
+    assert study.run("participant", "--refinements", "0") == 0
+    assert len(list(study.output.glob("*/anat/*atlas-dkt*Confidence*.nii.gz"))) == 2
+
+
 @pytest.mark.parametrize(("renamed", "sessions"), [(True, "3"), (False, "2")])
 def test_change_follows_a_session_that_is_renamed_or_deleted(tmp_path, renamed, sessions):
     study = Study(tmp_path, *(f"sub-1_ses-{n}_T1w" for n in "123"))
