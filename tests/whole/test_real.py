@@ -22,9 +22,8 @@ label_once = lru_cache(2)(bids_fil.label)
 def test_more_accurate_than_joint_label_fusion(shared_data):
     one = DataFolder(shared_data).validation_scan(1003)
     result = label_once(one.scan)
-    assert (
-        dice(nib.load(one.labels), result.labels, result.parcellation.lookup.indices) > 0.763
-    )  # its score on this scan
+    indices = result.parcellation.lookup.indices
+    assert dice(nib.load(one.labels), result.labels, indices) > 0.763  # its score on this scan
     assert not result.parcellation.doubtful_regions
 
 
@@ -74,11 +73,12 @@ def test_sessions_that_are_labelled_together_show_a_simulated_atrophy_and_little
         nib.load(rescan.scan), array(label_once(rescan.scan).labels), {"hippocampus": ((47, 48), 0.15)}
     )
     before, after = bids_fil.label_series([first.scan, atrophy.scan(1)])
-    change = {r.index: np.log(after.volumes[r.name] / before.volumes[r.name]) for r in before.lookup.regions}
+    lookup = before.parcellation.lookup
+    change = {r.index: np.log(after.volumes[r.name] / before.volumes[r.name]) for r in lookup.regions}
     (true,) = np.log(atrophy.volumes(1) / atrophy.volumes(0))
     assert (change.pop(47) + change.pop(48)) / 2 == pytest.approx(true, rel=0.12)
     assert np.abs(list(change.values())).mean() < 0.01
-    assert dice(nib.load(first.labels), before.labels, before.lookup.indices) > 0.763
+    assert dice(nib.load(first.labels), before.labels, lookup.indices) > 0.763
 
 
 @pytest.mark.slow
