@@ -9,14 +9,17 @@ FAKE_CRASH          labelling a scan whose name holds this text kills its proces
 FAKE_SIDE_BY_SIDE   the run takes the machine to have two cores
 """
 
+import hashlib
 import itertools
 import os
+import pickle
 import signal
 import sys
 import time
 from pathlib import Path
 
-from bids_fil.app.outputs import spaces
+from bids_fil.app.group import align
+from bids_fil.app.outputs import catalogue, spaces
 from bids_fil.app.participant import labeller
 from bids_fil.app.participant import run as participant
 from bids_fil.cli import main
@@ -26,11 +29,32 @@ from tests.fakes import fake_bridge, fake_labellings, fake_model, fake_series
 MEMORY = 2**28  # what each fake job claims to need
 
 
+def _remembered(function, content):
+    """Most tests have the same few heads, and these steps would take half of their time."""
+    results = {}
+
+    def call(*args):
+        key = hashlib.sha256(pickle.dumps(content(*args))).digest()
+        if key not in results:
+            results[key] = function(*args)
+        return results[key]
+
+    return call
+
+
+_draw_labelling = _remembered(
+    catalogue.draw_labelling, lambda one: (one.scan.volume, one.head, one.parcellation)
+)
+_align_rigid = _remembered(align.align_rigid, lambda *scans: scans)
+
+
 def install(set_attribute, load_atlas=lambda name: fake_model()):
     """Put the fakes in place with ``setattr`` or ``monkeypatch.setattr``."""
     set_attribute(labeller, "load_model", lambda directory: fake_model())
     set_attribute(labeller, "load_atlas", load_atlas)
     set_attribute(spaces, "load_bridge", fake_bridge)
+    set_attribute(catalogue, "draw_labelling", _draw_labelling)
+    set_attribute(align, "align_rigid", _align_rigid)
     set_attribute(labeller, "label_scans", fake_labellings)
     set_attribute(labeller, "label_series", fake_series)
     set_attribute(labeller, "memory_needed", lambda *job, longitudinal: MEMORY)
