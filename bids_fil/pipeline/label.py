@@ -27,7 +27,7 @@ from bids_fil.pipeline.measure import measure_head, measure_regions, with_map_me
 from bids_fil.progress import Progress, part_of, silent
 
 # In bytes, a little above the peaks in docs/performance.md.
-_BASE_MEMORY = 1_400_000_000
+_BASE_MEMORY = 1_700_000_000
 _MEMORY_PER_MODEL = 200_000_000
 _LONGITUDINAL_FACTOR = 1.4
 _BYTES_PER_VOXEL = 20
