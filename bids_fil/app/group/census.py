@@ -89,7 +89,7 @@ class Census:
             sidecar.contrasts,
             sidecar.longitudinal,
             sidecar.edited,
-            counted=version == "0.3.0",
+            counted=sidecar.volumes_are_counts,
             normalisation=MNI in sidecar.saved,
             thickness=bool(sidecar.thickness),
         )

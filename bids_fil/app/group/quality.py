@@ -18,7 +18,7 @@ from bids_fil.image.grid import Array
 
 OUTLIER_SCORE = 3.5  # the usual limit for a z-score made from the median and its absolute deviation
 SMALLEST_GROUP = 5
-_MAD_TO_SD = 1.4826
+MAD_TO_SD = 1.4826
 # In a very uniform group, a difference that matters to nobody would be many deviations wide.
 _LEAST_RELATIVE_SD = 0.01
 _FIRST = [name for name in MEASURES if name not in (SCORE, MOTION)]  # later columns keep these in place
@@ -35,7 +35,7 @@ def robust_scores(values: Array, least_sd: float = 1e-3) -> Array:
     if np.isfinite(values).sum() < SMALLEST_GROUP:
         return np.full(len(values), np.nan)
     median = np.nanmedian(values)
-    deviation = _MAD_TO_SD * np.nanmedian(np.abs(values - median))
+    deviation = MAD_TO_SD * np.nanmedian(np.abs(values - median))
     return (values - median) / max(deviation, _LEAST_RELATIVE_SD * abs(median), least_sd)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from bids_fil.app.group.quality import MAD_TO_SD
 from bids_fil.image.grid import Array
 
 # The first with a value counts.
@@ -16,7 +17,6 @@ SITE_COLUMNS = ("site", "site_id", "site_name", "centre", "center", "scanner")
 _FALSE_ALARMS = 0.05  # the share of scans that would be flagged if all volumes were log-normal and unrelated
 _ROWS_PER_TERM = 5
 _LEAST_SD = 0.02  # of a log volume: rescans differ by about as much
-_MAD_TO_SD = 1.4826
 _HUBER = 1.345  # standard deviations, beyond which a residual's weight falls
 _ROUNDS = 12
 
@@ -82,6 +82,6 @@ def _fit(design: Array, values: Array) -> tuple[Array, Array]:
         residuals = values - design @ (inverse @ (weighted.T @ (values * roots)))
         # A residual's variance is (1 - h) sd^2, where h is its leverage.
         even = residuals / np.sqrt(np.maximum(1 - ((weighted @ inverse) * weighted).sum(axis=1), 1e-6))
-        scores = even / max(_MAD_TO_SD * np.median(np.abs(even)), _LEAST_SD)
+        scores = even / max(MAD_TO_SD * np.median(np.abs(even)), _LEAST_SD)
         roots = np.sqrt(_HUBER / np.maximum(np.abs(scores), _HUBER))
     return residuals, scores

@@ -44,7 +44,7 @@ _TRAILING = EDITED | RATING | _SIZE
 
 def head_cells(sidecar: Sidecar) -> dict[str, float | None]:
     """Return the cells of `HEAD`."""
-    tissues = {} if sidecar.cut_regions else sidecar.tissue_volumes
+    tissues = sidecar.whole_tissue_volumes
     return {
         "intracranial": sidecar.intracranial_volume,
         "head_size": sidecar.head_size,

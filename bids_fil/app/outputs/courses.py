@@ -160,10 +160,7 @@ def _values(run: Finished, parts: Parts, rated: bool) -> PartValues:
     )
     if rated and run.verdict.excluded:
         return parts.values(columns, {}, None)
-    # Tissue that the field of view cuts would change with that.
-    return parts.values(
-        columns, {} if sidecar.cut_regions else sidecar.tissue_volumes, sidecar.intracranial_volume
-    )
+    return parts.values(columns, sidecar.whole_tissue_volumes, sidecar.intracranial_volume)
 
 
 def _mean(runs: Sequence[PartValues]) -> PartValues:

@@ -41,6 +41,14 @@ def identify_inputs(job: Job, earlier: Collection[Inputs]) -> Inputs:
     return Inputs(scans, tuple(identify(mask, None) for mask in job.mask_files))
 
 
+def is_gone(path: Path) -> bool:
+    """A file that cannot be reached just now may still be there."""
+    try:
+        return not is_listed(path)
+    except OSError:
+        return False
+
+
 class Freshness:
     """Compares finished labellings with the input dataset. What cannot be read counts as unchanged."""
 
@@ -81,10 +89,7 @@ class Freshness:
         return None
 
     def _is_gone(self, file: InputFile) -> bool:
-        try:
-            return not is_listed(self._dataset.root / file.path)
-        except OSError:
-            return False
+        return is_gone(self._dataset.root / file.path)
 
     def _has_changed(self, file: InputFile) -> bool:
         path = self._dataset.root / file.path

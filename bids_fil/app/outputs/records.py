@@ -167,6 +167,15 @@ class Sidecar(Outcome):
     resolution: str | None = None  # what the res- entity stands for
     template_space: str | None = None  # the scan was resized to this template, and so were its volumes
 
+    @property
+    def volumes_are_counts(self) -> bool:
+        return self.recipe.software_version == "0.3.0"
+
+    @property
+    def whole_tissue_volumes(self) -> dict[str, float]:
+        """Tissue that the field of view cuts would change with that."""
+        return {} if self.cut_regions else self.tissue_volumes
+
     def to_json(self) -> str:
         content = self.model_dump(mode="json", by_alias=True)
         if not self.resolution:

@@ -9,7 +9,7 @@ from bids_fil.app.inputs.discovery import Job
 from bids_fil.app.inputs.metadata import read_metadata
 from bids_fil.app.options import CONTRASTS
 from bids_fil.app.outputs.records import Recipe, Sidecar
-from bids_fil.checks.geometry import spacing_warnings
+from bids_fil.checks.geometry import in_mm, spacing_warnings
 from bids_fil.errors import InputError
 from bids_fil.io.scan import Scan
 from bids_fil.labelling.result import Labelling
@@ -30,12 +30,11 @@ def describe(
         )
     if space := job.name.template_space:
         warnings.append(f"The scan lies in the space {space}, so its volumes are not the person's.")
-    voxel = " x ".join(f"{size:.3g}" for size in labelling.scan.grid.spacing)
     return Sidecar(
         entities=dict(job.name.entities),
         contrasts=job.name.contrasts,
         longitudinal=job.longitudinal,
-        resolution=f"{voxel} mm" if "res" in dict(job.name.entities) else None,
+        resolution=in_mm(labelling.scan.grid.spacing) if "res" in dict(job.name.entities) else None,
         template_space=space,
         sources=job.sources,
         recipe=recipe,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from html import unescape
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from urllib.parse import unquote
 
 from bids_fil.app.inputs.covariates import Covariates
@@ -14,12 +14,12 @@ from bids_fil.app.names import Files, subject_report
 from bids_fil.app.options import Options
 from bids_fil.app.outputs.atlases import read_atlases
 from bids_fil.app.outputs.courses import Course, courses_of, track_of
-from bids_fil.app.outputs.freshness import Freshness
+from bids_fil.app.outputs.freshness import Freshness, is_gone
 from bids_fil.app.outputs.records import Finished, SubjectResults, read_subject
 from bids_fil.app.outputs.regions import read_regions
 from bids_fil.atomic import write_atomic
 from bids_fil.errors import InputError
-from bids_fil.io.files import exists, is_listed
+from bids_fil.io.files import exists
 from bids_fil.io.text import read_text
 from bids_fil.measures.parts import Parts
 from bids_fil.model.card import ModelCard
@@ -82,7 +82,7 @@ class SubjectPages:
             paths = (
                 self.options.bids_dir / unquote(uri.removeprefix("bids:raw:")) for uri in failure.sources
             )
-            if any(map(_is_gone, paths)):
+            if any(map(is_gone, paths)):
                 Files(self._root, failure.name, atlas="").failure.unlink(missing_ok=True)  # its name has none
             else:
                 messages.append(failure.message)
@@ -126,13 +126,6 @@ def _record(finished: Finished, stale: str | None) -> str:
     return hashlib.sha256(shown).hexdigest()[:16] if sidecar.label_map or stale else ""
 
 
-def _is_gone(path: Path) -> bool:
-    try:
-        return not is_listed(path)
-    except OSError:  # which may be the very failure
-        return False
-
-
 def _section(anchor: str, finished: Finished, model: ModelCard, stale: str | None) -> Section:
     sidecar, in_mni = finished.sidecar, finished.files.figure_in(MNI)
     return Section(
@@ -154,7 +147,7 @@ def _section(anchor: str, finished: Finished, model: ModelCard, stale: str | Non
         edited=sidecar.edited,
         thickness_outdated=sidecar.thickness == "outdated",
         stale=stale,
-        counted=sidecar.recipe.software_version == "0.3.0",
+        counted=sidecar.volumes_are_counts,
         version=sidecar.recipe.software_version,
         normalisation=read_text(in_mni) if MNI in sidecar.saved and exists(in_mni) else None,
         record=_record(finished, stale),
