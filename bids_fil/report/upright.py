@@ -33,16 +33,15 @@ class Head:
         grid, inside = labels.grid.crop(every), brain[every]
         points = transform_points(grid.affine, np.argwhere(inside)) if inside.sum() > 1 else grid.corners
         centres = _centres(Volume(labels.data[every], grid))
-        sides = [
-            (r.index, r.mirror) for r in lookup.regions if r.mirror and lookup.sides.get(r.index) == "left"
-        ]
+        side_of = lookup.sides
+        sides = [(r.index, r.mirror) for r in lookup.regions if r.mirror and side_of.get(r.index) == "left"]
         pairs = np.reshape([(centres[a], centres[b]) for a, b in sides if {a, b} <= set(centres)], (-1, 2, 3))
         axes = _axes(points, (pairs[:, 1] - pairs[:, 0]).sum(axis=0))
         box = Box(*np.percentile(points @ axes.T, [_STRAYS, 100 - _STRAYS], axis=0))
         midline = np.median(pairs.mean(axis=1) @ axes[0]) if len(pairs) else box.centre[0]
         hippocampi = box.low + _USUAL_HIPPOCAMPI * (box.high - box.low)
         for region in lookup.regions:
-            side = lookup.sides.get(region.index)
+            side = side_of.get(region.index)
             if "hippocampus" in region.name.lower() and region.index in centres and side:
                 hippocampi[int(side == "right")] = axes @ centres[region.index]
         return cls(axes, box, float(midline), hippocampi)

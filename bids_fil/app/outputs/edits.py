@@ -23,6 +23,7 @@ from bids_fil.io.read import read_label_map, read_scan
 from bids_fil.io.scan import Scan, voxel_digest
 from bids_fil.labelling.result import COUNTED, Labelling, RegionValues
 from bids_fil.measures.columns import after_edit, count_voxels, counted_volumes
+from bids_fil.measures.cortex.anatomy import label_ids_of
 from bids_fil.measures.cortex.find import as_edited
 from bids_fil.model.lookup import LookupTable
 from bids_fil.pipeline.measure import with_map_measured
@@ -159,9 +160,9 @@ def recount(finished: Finished, lookup: LookupTable, bids_dir: Path) -> Finished
 def _marks(label_map: Volume, lookup: LookupTable) -> list[str]:
     """Return four characters for each region, which change if it moves."""
     voxels = np.flatnonzero(label_map.data != 0)
-    order = np.argsort(lookup.indices)
-    places = order[np.searchsorted(np.array(lookup.indices)[order], label_map.data.ravel()[voxels])]
-    return [f"{int(total) % 65521:04x}" for total in np.bincount(places, voxels, len(order))]
+    label_ids = label_ids_of(lookup, label_map.data.ravel()[voxels])
+    totals = np.bincount(label_ids, voxels, len(lookup.indices) + 1)
+    return [f"{int(total) % 65521:04x}" for total in totals[1:]]
 
 
 def _moved(before: LabelMapId | None, after: LabelMapId, lookup: LookupTable) -> set[int]:
